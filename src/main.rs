@@ -3,11 +3,14 @@
 #![forbid(unsafe_code)]
 
 mod bench;
+mod cp;
 mod crush;
 mod dev;
+mod doctor;
 mod fs;
 mod group;
 mod interruption;
+mod job;
 mod layout;
 mod monitor;
 mod mount;
@@ -51,6 +54,12 @@ struct Cli {
 enum Command {
     /// Start or stop a cluster on this machine
     Dev(dev::Args),
+    /// Give a job a file system of its own, for as long as it runs
+    Job(job::Args),
+    /// Copy trees in parallel, with checksums, and go on from where a copy stopped
+    Cp(cp::Args),
+    /// Check what this node offers, and say how to mend what it lacks
+    Doctor(doctor::Args),
     /// Show the cluster's health, daemons and pools
     Status(status::Args),
     /// Make, list and change pools
@@ -83,9 +92,12 @@ enum Command {
     Proxy(proxy::Args),
 }
 
-fn run(cli: Cli) -> Result<()> {
-    let config = || load_config(cli.config);
-    match cli.command {
+fn run(cli: Cli) -> Result<ExitCode> {
+    let config = || load_config(cli.config.clone());
+    let outcome = match cli.command {
+        Command::Job(args) => return job::run(args, cli.config),
+        Command::Cp(args) => return cp::run(args),
+        Command::Doctor(args) => return doctor::run(args, cli.config),
         Command::Dev(args) => dev::run(args),
         Command::Status(args) => status::run(args, &config()?),
         Command::Pool(args) => pool::run(args, &config()?),
@@ -102,7 +114,8 @@ fn run(cli: Cli) -> Result<()> {
         Command::Layout(args) => layout::run(args),
         Command::Monitor(args) => monitor::run(args, &config()?),
         Command::Proxy(args) => proxy::run(args, &config()?),
-    }
+    };
+    outcome.map(|()| ExitCode::SUCCESS)
 }
 
 fn load_config(file: Option<PathBuf>) -> Result<Config> {
@@ -122,7 +135,7 @@ fn main() -> ExitCode {
         .log_internal_errors(false)
         .init();
     match run(cli) {
-        Ok(()) => ExitCode::SUCCESS,
+        Ok(status) => status,
         Err(error) => {
             let _ = writeln!(io::stderr(), "penstock: {error:#}");
             ExitCode::FAILURE
