@@ -1,8 +1,8 @@
 //! The calls that name files by number: each goes straight to the storage.
 
-use super::{FIRST_FID_OPEN, Session};
+use super::Session;
 use crate::message::{Reply, Request};
-use crate::{Entry, Errno, OpenId, Storage};
+use crate::{Entry, Errno, Storage};
 
 impl<S: Storage> Session<S> {
     pub async fn answer_by_number<Q>(&self, request: Request) -> Result<Reply<Q>, Errno> {
@@ -24,22 +24,10 @@ impl<S: Storage> Session<S> {
             T::Change(call) => R::Change(storage.change(self.id, call).await?),
             T::SetXattr(call) => R::SetXattr(storage.set_xattr(call).await?),
             T::Wrote(call) => R::Wrote(storage.wrote(self.id, call).await?),
-            T::Create(call) => {
-                check_chosen(call.open)?;
-                R::Create(storage.create(self.id, call).await?)
-            }
-            T::Open(call) => {
-                check_chosen(call.open)?;
-                R::Open(storage.open(self.id, call).await?)
-            }
-            T::Reopen(call) => {
-                call.files.iter().try_for_each(|file| check_chosen(file.open))?;
-                R::Reopen(storage.reopen(self.id, call).await?.into())
-            }
-            T::Close(call) => {
-                check_chosen(call.open)?;
-                R::Close(storage.close(self.id, call).await?)
-            }
+            T::Create(call) => R::Create(storage.create(self.id, call).await?),
+            T::Open(call) => R::Open(storage.open(self.id, call).await?),
+            T::Reopen(call) => R::Reopen(storage.reopen(self.id, call).await?.into()),
+            T::Close(call) => R::Close(storage.close(self.id, call).await?),
             T::Resume(call) => R::Resume(storage.resume(self.id, call)?),
             T::Relock(call) => R::Relock(storage.relock(self.id, call).await?),
             T::Settle(_) => R::Settle(storage.settle(self.id)?),
@@ -51,8 +39,4 @@ impl<S: Storage> Session<S> {
             _ => return Err(Errno::EPROTO),
         })
     }
-}
-
-fn check_chosen(open: OpenId) -> Result<(), Errno> {
-    if open < FIRST_FID_OPEN { Ok(()) } else { Err(Errno::EINVAL) }
 }

@@ -20,13 +20,11 @@ use self::load::{Load, Share};
 use self::session::{ByNumber, Session};
 use crate::message::{FSync, HWalk, Reply, Request, Version, Write, is_extension};
 use crate::plain::{Dialect, Fid, HandleQid, IO_HEADER_BYTES, Qid, Terms};
-use crate::{Errno, MAX_MESSAGE_BYTES, OpenId, SessionId, Storage};
+use crate::{Errno, MAX_MESSAGE_BYTES, SessionId, Storage};
 
 const MIN_MESSAGE_BYTES: u32 = 4096;
 /// The size and the tag, which count towards `msize` but are the transport's to add.
 const FRAMING_BYTES: usize = 6;
-/// Clients choose ids below this one.
-const FIRST_FID_OPEN: OpenId = OpenId(1 << 63);
 
 /// Answers the calls of 9P2000.L that name a fid, and HWALK.
 #[expect(async_fn_in_trait, reason = "its futures never leave their shard")]

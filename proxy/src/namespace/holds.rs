@@ -16,14 +16,6 @@ pub struct Hold {
     pub writes: bool,
 }
 
-/// Who else has a file open for writing.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Writers {
-    None,
-    /// Their sessions may have ended, within the grace period.
-    Some,
-}
-
 #[derive(Default)]
 pub struct Holds {
     by_session: BTreeMap<SessionId, BTreeMap<OpenId, Hold>>,
@@ -79,8 +71,8 @@ impl Holds {
         self.by_session.contains_key(&session)
     }
 
-    pub fn first_of(&self, session: SessionId) -> Option<OpenId> {
-        self.by_session.get(&session)?.keys().next().copied()
+    pub fn all_of(&self, session: SessionId) -> Vec<OpenId> {
+        self.by_session.get(&session).into_iter().flat_map(BTreeMap::keys).copied().collect()
     }
 
     pub fn opens_of(&self, session: SessionId, inode: Inode) -> impl Iterator<Item = OpenId> {
@@ -92,10 +84,9 @@ impl Holds {
         self.on(inode).next().is_some()
     }
 
-    /// The writers among the holds that `counts`.
-    pub fn writers(&self, inode: Inode, counts: impl Fn(SessionId, OpenId) -> bool) -> Writers {
-        let any = self.on(inode).any(|(session, open, writes)| writes && counts(session, open));
-        if any { Writers::Some } else { Writers::None }
+    /// Their sessions may have ended, within the grace period.
+    pub fn writers(&self, inode: Inode) -> impl Iterator<Item = (SessionId, OpenId)> {
+        self.on(inode).filter_map(|(session, open, writes)| writes.then_some((session, open)))
     }
 
     fn on(&self, inode: Inode) -> impl Iterator<Item = (SessionId, OpenId, bool)> {

@@ -21,6 +21,7 @@ mod schema;
 mod sessions;
 mod storage;
 mod truncation;
+mod writers;
 mod xattrs;
 
 use std::cell::{Cell, RefCell};

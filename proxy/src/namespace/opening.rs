@@ -7,8 +7,8 @@ use penstock_p9p::{
 };
 
 use super::access::Access;
-use super::holds::{Hold, Writers};
-use super::schema::{self, File, Writing};
+use super::holds::Hold;
+use super::schema::{self, File};
 use super::{Namespace, Stop, require};
 use crate::database::Transaction;
 
@@ -38,7 +38,7 @@ impl Namespace {
         self.enter(transaction, call.directory, &call.name, &file)?;
         if flags.writes() {
             // `hold` would read before it wrote this, and the file's table may not be cached.
-            transaction.put(schema::writing(file.inode()), &Writing::InTerm(self.term.since));
+            transaction.put(schema::writing(file.inode()), &self.writing_by([session]));
         }
         self.hold(transaction, session, &file, flags, call.open)?;
         Ok(file.opened())
@@ -99,8 +99,8 @@ impl Namespace {
     ) -> Result<(), Errno> {
         let (inode, writes) = (file.inode(), flags.writes());
         require(file.attributes.links > 0 || self.may_be_open(inode), Errno::ESTALE)?;
-        if writes && !transaction.contains(&schema::writing(inode))? {
-            transaction.put(schema::writing(inode), &Writing::InTerm(self.term.since));
+        if writes {
+            self.add_writer(transaction, session, inode)?;
         }
         let (holds, hold) = (self.holds.clone(), Hold { inode, writes });
         holds.borrow().permit(session, open, hold)?;
@@ -170,41 +170,45 @@ impl Namespace {
         self.is_in_grace() || self.holds.borrow().is_held(inode)
     }
 
-    /// It does not wait for the journal: losing its one change leaves a file marked as being
-    /// written, which only costs a listing when the file is next met.
+    /// A clean close does not wait for the journal: losing its one change leaves a file marked as
+    /// being written, which only costs a listing when the file is next met.
     pub(super) async fn close_file(&self, session: SessionId, call: Close) -> Result<(), Errno> {
-        let closed = self.database.transact_lazily(|transaction| {
-            let Some(Hold { inode, writes }) = self.holds.borrow().get(session, call.open) else {
-                return Ok(());
-            };
-            let file: File = transaction.get(&schema::file(inode))?.ok_or(Errno::EIO)?;
-            let key = schema::writing(inode);
-            let is_another = |other, open| (other, open) != (session, call.open);
-            if writes && call.closing == Closing::WritesFailed {
-                transaction.put(key, &Writing::Abandoned);
-                let abandonments = self.abandonments.clone();
-                transaction.on_commit(move || abandonments.update(|count| count + 1));
-            } else if writes
-                && transaction.get(&key)? == Some(Writing::InTerm(self.term.since))
-                && self.holds.borrow().writers(inode, is_another) == Writers::None
-            {
-                transaction.remove(key);
+        let close = |transaction: &mut Transaction| self.record_close(transaction, session, &call);
+        let closed = match call.closing {
+            Closing::WritesFailed => self.database.transact(close).await,
+            _ => self.database.transact_lazily(close).await,
+        };
+        closed.inspect_err(|_| self.let_go(session, call.open))
+    }
+
+    pub(super) fn record_close(
+        &self,
+        transaction: &mut Transaction,
+        session: SessionId,
+        &Close { open, closing }: &Close,
+    ) -> Result<(), Errno> {
+        let Some(Hold { inode, writes }) = self.holds.borrow().get(session, open) else {
+            return Ok(());
+        };
+        let file: File = transaction.get(&schema::file(inode))?.ok_or(Errno::EIO)?;
+        if writes && closing == Closing::WritesFailed {
+            self.abandon_writes(transaction, inode);
+        } else if writes {
+            self.remove_writer(transaction, (session, open), inode)?;
+        }
+        self.close_locks(transaction, session, open, &file);
+        let (holds, reclaim_due) = (self.holds.clone(), self.reclaim_due.clone());
+        transaction.on_commit(move || {
+            holds.borrow_mut().remove(session, open);
+            if file.attributes.links == 0 {
+                reclaim_due.ring();
             }
-            self.close_locks(transaction, session, call.open, &file);
-            let (holds, reclaim_due) = (self.holds.clone(), self.reclaim_due.clone());
-            transaction.on_commit(move || {
-                holds.borrow_mut().remove(session, call.open);
-                if file.attributes.links == 0 {
-                    reclaim_due.ring();
-                }
-            });
-            Ok(())
         });
-        closed.await.inspect_err(|_| self.let_go(session, call.open))
+        Ok(())
     }
 
     /// Ends a hold when the database cannot be told.
-    fn let_go(&self, session: SessionId, open: OpenId) {
+    pub(super) fn let_go(&self, session: SessionId, open: OpenId) {
         let hold = self.holds.borrow().get(session, open);
         if let Some((hold, client)) = hold.zip(self.client_of(session)) {
             self.locks.change(hold.inode, |file| file.close(client, open));

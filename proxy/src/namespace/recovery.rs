@@ -9,8 +9,8 @@ use penstock_p9p::{Attributes, Errno, FileKind, Inode};
 use penstock_runtime::Defect;
 
 use super::Namespace;
-use super::holds::Writers;
 use super::schema::{self, File, Writing};
+use crate::database::Transaction;
 
 const NO_SIZE_RECOVERY: Defect = Defect("no-size-recovery");
 
@@ -52,6 +52,10 @@ impl Namespace {
                 if file.attributes.revision != before.attributes.revision {
                     return Ok(None);
                 }
+                // Another call has done it, and the survey may have seen writes made since.
+                if !self.is_abandoned(transaction, inode)? {
+                    return Ok(Some(file.attributes));
+                }
                 if end > file.attributes.size {
                     file.attributes.size = end.min(limit);
                     file.mark_changed();
@@ -60,10 +64,12 @@ impl Namespace {
                 transaction.save(&file);
                 // A writer that has gone meanwhile may have left what the survey missed.
                 if abandonments == self.abandonments.get() {
-                    let key = schema::writing(inode);
-                    match self.holds.borrow().writers(inode, |_, _| true) {
-                        Writers::None => transaction.remove(key),
-                        Writers::Some => transaction.put(key, &Writing::InTerm(self.term.since)),
+                    let holds = self.holds.borrow();
+                    match self.writing_by(holds.writers(inode).map(|(session, _)| session)) {
+                        Writing::By(clients) if clients.is_empty() => {
+                            transaction.remove(schema::writing(inode));
+                        }
+                        writing => transaction.put(schema::writing(inode), &writing),
                     }
                 }
                 Ok(Some(file.attributes))
@@ -79,15 +85,18 @@ impl Namespace {
     async fn abandoned_file(&self, inode: Inode) -> Result<Option<File>, Errno> {
         let mut found = None;
         let look = self.database.transact_lazily(|transaction| {
-            found = match transaction.get::<Writing>(&schema::writing(inode))? {
-                Some(writing) if writing != Writing::InTerm(self.term.since) => {
-                    transaction.get::<File>(&schema::file(inode))?
-                }
-                _ => None,
-            };
+            found = None;
+            if self.is_abandoned(transaction, inode)? {
+                found = transaction.get::<File>(&schema::file(inode))?;
+            }
             Ok(())
         });
         look.await?;
         Ok(found.filter(|file| file.pending_cut.is_none()))
+    }
+
+    fn is_abandoned(&self, transaction: &mut Transaction, inode: Inode) -> Result<bool, Errno> {
+        let writing = transaction.get::<Writing>(&schema::writing(inode))?;
+        Ok(writing.is_some_and(|writing| !self.is_accounted_for(inode, &writing)))
     }
 }

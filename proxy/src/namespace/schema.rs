@@ -22,6 +22,8 @@
 
 use std::ops::Range;
 
+use std::collections::BTreeSet;
+
 use borsh::{BorshDeserialize, BorshSerialize};
 use penstock_liop::Epoch;
 use penstock_p9p::{
@@ -82,9 +84,12 @@ pub struct Cut {
     pub has_failed: bool,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+#[derive(Clone, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub enum Writing {
-    /// Opened for writing in this term. Seen from a later one, it is as good as abandoned.
+    /// These clients have it open for writing.
+    By(BTreeSet<ClientId>),
+    /// Opened for writing in this term, by too many to name or by one that gave no name. Seen from
+    /// a later term, it is as good as abandoned.
     InTerm(Epoch),
     /// A writer went away without reporting all that it wrote.
     Abandoned,

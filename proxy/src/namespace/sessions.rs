@@ -86,11 +86,16 @@ impl Namespace {
     }
 
     async fn close_all_of(&self, session: SessionId) {
-        let next_left = || self.holds.borrow().first_of(session);
-        while let Some(open) = next_left() {
-            let closing = Closing::WritesFailed;
-            if let Err(errno) = self.close_file(session, Close { open, closing }).await {
-                tracing::warn!("cannot record that a client left a file open: {errno}");
+        let opens = self.holds.borrow().all_of(session);
+        for open in opens {
+            let close = Close { open, closing: Closing::WritesFailed };
+            let record = |transaction: &mut _| self.record_close(transaction, session, &close);
+            let Err(errno) = self.database.transact_lazily(record).await else { continue };
+            tracing::warn!("cannot record that a client left a file open: {errno}");
+            // While its mark stands, a client could come back and claim its locks. So it keeps
+            // them until a later tick succeeds.
+            if !self.is_marked(session, open) {
+                self.let_go(session, open);
             }
         }
     }

@@ -16,7 +16,6 @@ use penstock_p9p::{Attributes, Errno, Inode, SessionId, Time};
 use penstock_runtime::{Defect, Signal};
 
 use super::contents::OBJECTS_AT_ONCE;
-use super::holds::Writers;
 use super::schema::{self, Cut, File, Queue, Writing};
 use super::{Namespace, Stop, require};
 use crate::database::Transaction;
@@ -63,10 +62,9 @@ impl Namespace {
         }
         let writing = transaction.get::<Writing>(&schema::writing(inode))?;
         // The caller has reported its own writes. Those of others may reach past either size.
-        let others = self.holds.borrow().writers(inode, |other, _| other != session);
-        let is_written = writing.is_some_and(|writing| {
-            writing != Writing::InTerm(self.term.since) || others == Writers::Some
-        });
+        let has_others = self.holds.borrow().writers(inode).any(|(other, _)| other != session);
+        let is_written =
+            writing.as_ref().is_some_and(|it| has_others || !self.is_accounted_for(inode, it));
         let may_reach_further = is_written || file.may_reach_anywhere();
         if let Some(failed) = &mut file.pending_cut {
             failed.kept_bytes = size;

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use futures::future::join;
-use penstock_p9p::message::{Close, Reopen, Wrote};
-use penstock_p9p::{Closing, Errno, Held, OpenFlags, RenameMode, SetId, Time};
+use penstock_p9p::message::{Close, Reopen, Resume, Wrote};
+use penstock_p9p::{ClientId, Closing, Errno, Held, OpenFlags, RenameMode, SetId, Time};
 use penstock_runtime::{sleep, timeout};
 
 use crate::cluster::{Cluster, PAST_GRACE, eventually, is_for_monitor, simulate};
@@ -105,6 +105,36 @@ fn a_dead_writers_file_grows_once_to_what_its_objects_hold() {
             cluster.valve.open();
             user.unlink(ROOT, "f").await.unwrap();
             eventually(async || cluster.data_objects().await == 0).await;
+        });
+    }
+}
+
+#[test]
+fn a_new_proxy_recovers_the_size_only_if_a_writer_has_not_come_back() {
+    for (returning, size) in [(2, BYTES), (1, BYTES + 50_000)] {
+        simulate(8, async |cluster| {
+            let writers = [cluster.user(0), cluster.user(0)];
+            let resume = async |id: usize, connection| {
+                writers[id].call(Resume { client: ClientId(id as u64), connection }).await.unwrap();
+            };
+            join(resume(0, 0), resume(1, 0)).await;
+            let first = striped_file(&writers[0], "f").await;
+            let second = writers[1].open(first.inode, OpenFlags::READ_WRITE).await.unwrap();
+            let files = [first, second];
+            // The write before this one is still on its way.
+            writers[1].write(&files[1], BYTES + 30_000, &[1; 20_000]).await;
+            cluster.restart_proxy().await;
+            for (id, file) in files.iter().enumerate().take(returning) {
+                resume(id, 1).await;
+                assert_eq!(writers[id].call(reopen(&[file])).await.unwrap().0, []);
+            }
+            for _ in 0..PAST_GRACE.as_secs() {
+                sleep(Duration::from_secs(1)).await;
+                for id in 0..returning {
+                    resume(id, 1).await;
+                }
+            }
+            assert_eq!(cluster.user(0).stat(files[0].inode).await.unwrap().size, size);
         });
     }
 }

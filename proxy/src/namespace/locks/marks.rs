@@ -13,8 +13,7 @@ use penstock_runtime::Defect;
 
 use super::file::FileLocks;
 use crate::database::Transaction;
-use crate::namespace::holds::Writers;
-use crate::namespace::schema::{self, File, Writing};
+use crate::namespace::schema::{self, File};
 use crate::namespace::{Namespace, require};
 
 /// So that one transaction can remove all the marks of a file.
@@ -98,6 +97,14 @@ impl Namespace {
         Ok(())
     }
 
+    /// Whether the session's client is marked on the file that it has open.
+    pub(in crate::namespace) fn is_marked(&self, session: SessionId, open: OpenId) -> bool {
+        let hold = self.holds.borrow().get(session, open);
+        hold.zip(self.client_of(session)).is_some_and(|(hold, client)| {
+            self.locks.look(hold.inode, |file| file.present.contains_key(&client)) == Some(true)
+        })
+    }
+
     /// Ends the locks of an opening that is being closed. A client that has lapsed loses all that
     /// it has on the file at once, since it might otherwise come back and claim them all.
     pub(in crate::namespace) fn close_locks(
@@ -121,8 +128,8 @@ impl Namespace {
         }
         if has_lapsed {
             transaction.save(file);
-            if holds.writers(inode, |holder, _| holder == session) == Writers::Some {
-                transaction.put(schema::writing(inode), &Writing::Abandoned);
+            if holds.writers(inode).any(|(holder, _)| holder == session) {
+                self.abandon_writes(transaction, inode);
             }
         }
         transaction.remove(schema::locker(inode, client));

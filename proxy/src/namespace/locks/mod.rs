@@ -43,6 +43,8 @@ impl Namespace {
         SetLock { inode, claim, ticket }: SetLock,
     ) -> Result<Attributes, Errno> {
         self.enrol(session, inode).await?;
+        // A record that cannot be read must fail the call before the lock is set, not after.
+        self.database.transact_lazily(|it| self.record(it, inode).map(drop)).await?;
         let (client, room) = (self.holder(session, inode)?, self.locks.room());
         self.check_claim(session, inode, &claim)?;
         let set = self.locks.change(inode, |file| file.set(client, claim, ticket, room));
