@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use penstock_cluster::Size;
+use penstock_cluster::{Protection, Size};
 use penstock_launch::{Options, Setting};
 use penstock_transport::Preference;
 
@@ -58,6 +58,9 @@ struct Up {
     /// A key of [healing] for a new cluster, such as out_after=30s; may be repeated
     #[arg(long, value_name = "KEY=VALUE")]
     healing: Vec<Setting>,
+    /// authenticate, or none, which trusts whoever can connect [default: authenticate]
+    #[arg(long, value_name = "MODE")]
+    security: Option<Protection>,
 }
 
 pub fn run(args: Args) -> Result<()> {
@@ -83,6 +86,7 @@ fn up(flags: Up) -> Result<()> {
         transport,
         listen,
         healing,
+        security,
     } = flags;
     let program = std::env::current_exe().context("cannot find this program's own file")?;
     let options = Options {
@@ -95,6 +99,7 @@ fn up(flags: Up) -> Result<()> {
         transport,
         listen,
         healing,
+        security,
     };
     let started = penstock_launch::up(&program, &dir, &options)?;
     match started.daemons.as_slice() {

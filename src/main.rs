@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+mod auth;
 mod bench;
 mod cp;
 mod crush;
@@ -66,6 +67,8 @@ enum Command {
     Pool(pool::Args),
     /// Make, list, grow and remove file systems
     Fs(fs::Args),
+    /// Make, change and revoke keys
+    Auth(auth::Args),
     /// Try CRUSH maps and changes to them, or get and set the cluster's
     Crush(crush::Args),
     /// Show the placement groups that are not clean
@@ -102,6 +105,7 @@ fn run(cli: Cli) -> Result<ExitCode> {
         Command::Status(args) => status::run(args, &config()?),
         Command::Pool(args) => pool::run(args, &config()?),
         Command::Fs(args) => fs::run(args, &config()?),
+        Command::Auth(args) => auth::run(args, &config()?),
         Command::Crush(args) => crush::run(args, config),
         Command::Group(args) => group::run(args, &config()?),
         Command::Scrub(args) => scrub::run(args, &config()?),

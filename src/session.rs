@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use penstock_client::Objects;
-use penstock_cluster::{Config, Monitors, with_connections};
+use penstock_cluster::{Actor, Config, Monitors, with_connections};
 use penstock_runtime::{Pool, Shard, ShardOptions};
 
 /// How long an operation waits for an OSD that is away. A person is waiting too.
@@ -27,8 +27,7 @@ pub fn with_objects<T>(
     let pool = Pool::new(config.client.pool_bytes).context("cannot map the buffer pool")?;
     let options = ShardOptions { pool: None, core: None, backend: config.backend };
     Shard::new(options).context("cannot start a shard")?.block_on(async {
-        let network =
-            penstock_transport::open(config.transport, &pool, pool.carve(pool.bytes() / 2))?;
+        let network = config.network(Actor::Client, &pool, pool.carve(pool.bytes() / 2))?;
         let objects = Objects::connect(config, network).await?;
         work(objects.with_patience(PATIENCE), pool.carve(pool.free_bytes())).await
     })

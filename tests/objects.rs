@@ -15,7 +15,7 @@ use bytes::Bytes;
 use futures::future::join_all;
 use harness::{Cluster, assert_contains, osd_total, refusal, succeed, wait_for};
 use penstock_client::{Client, Config, Errno, Objects};
-use penstock_cluster::OsdId;
+use penstock_cluster::{Actor, OsdId};
 use penstock_liop::{ObjectName, v1};
 use penstock_runtime::{Pool, Shard, ShardOptions};
 use rustix::process::{Pid, Signal, kill_process};
@@ -34,6 +34,7 @@ fn with_objects<T>(cluster: &Cluster, work: impl AsyncFnOnce(Objects) -> T) -> T
     Shard::new(ShardOptions::default()).unwrap().block_on(async {
         let network =
             std::rc::Rc::new(penstock_transport::TcpNetwork::new(Pool::new(16 * MIB).unwrap()));
+        let network = config.guard(Actor::Client, network).unwrap();
         work(Objects::connect(&config, network).await.unwrap()).await
     })
 }
@@ -284,7 +285,12 @@ fn a_device_that_holds_other_data_is_refused_untouched() {
 
 #[test]
 fn malformed_and_oversized_messages_harm_no_other_client() {
-    let cluster = Cluster::start(&[]);
+    send_garbage("authenticate", None);
+    send_garbage("none", Some([11, 0, 0, 0, 7, 1, 0, Errno::EPROTO.0 as u8, 0, 0, 0]));
+}
+
+fn send_garbage(security: &str, reply_to_short_read: Option<[u8; 11]>) {
+    let cluster = Cluster::start(&["--security", security]);
     let (address, pid) =
         (with_objects(&cluster, async |objects| osd_address(&objects)), cluster.pid("osd.0"));
     let exchange_with = |address: SocketAddr, frame: &[u8]| {
@@ -299,10 +305,7 @@ fn malformed_and_oversized_messages_harm_no_other_client() {
 
     assert_eq!(exchange(&[0xff, 0xff, 0xff, 0x7f, 82, 1, 0]), None);
     assert_eq!(exchange(&[3, 0, 0, 0, 82, 1, 0]), None);
-    assert_eq!(
-        exchange(&[8, 0, 0, 0, 82, 1, 0, 0]),
-        Some([11, 0, 0, 0, 7, 1, 0, Errno::EPROTO.0 as u8, 0, 0, 0])
-    );
+    assert_eq!(exchange(&[8, 0, 0, 0, 82, 1, 0, 0]), reply_to_short_read);
     let monitor = Config::load(&cluster.config()).unwrap().monitors[0].listen;
     assert_eq!(exchange_with(monitor, &[0xff, 0xff, 0xff, 0x7f, 160, 1, 0]), None);
     for kind in 0..=255 {

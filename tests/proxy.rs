@@ -52,7 +52,7 @@ impl Session {
 
 #[test]
 fn what_a_9p_client_wrote_survives_bad_neighbours_and_the_death_of_every_daemon() {
-    let cluster = Cluster::start(&["--transport", "tcp"]);
+    let cluster = Cluster::start(&["--transport", "tcp", "--security", "none"]);
     let (mut session, data) = (Session::attach(&cluster), b"\x05\0\0\0hello");
     session.call(110, &[ROOT, FILE, &[0, 0]]);
     session.call(14, &[FILE, NAME, &[1, 0, 0, 0], &0o644u32.to_le_bytes(), &[0; 4]]);

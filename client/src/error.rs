@@ -28,6 +28,8 @@ pub enum Error {
     RolledBack(Vec<LostWrite>),
     #[error("there is no file system {0:?}; `penstock fs ls` names them")]
     NoFilesystem(String),
+    #[error("the key gives no right to the file system {0:?}; ask the administrator for that")]
+    NoRight(String),
     #[error("no proxy serves {filesystem:?}: {cause}; `penstock status` says what is down")]
     NoProxy { filesystem: String, cause: String },
     #[error("the proxy cannot be understood: {0}")]
@@ -88,6 +90,7 @@ impl Error {
             Self::NoSuchPool(_) => Errno::ENODEV,
             Self::GaveUp { .. } => Errno::EAGAIN,
             Self::NoFilesystem(_) => Errno::ENODEV,
+            Self::NoRight(_) | Self::Transport(transport::Error::Denied { .. }) => Errno::EACCES,
             Self::NoProxy { .. } | Self::Proxy(_) | Self::CannotStart(_) | Self::Stopped => {
                 Errno::EIO
             }

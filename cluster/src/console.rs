@@ -5,7 +5,7 @@ use std::io;
 use penstock_runtime::{Pool, Shard, ShardOptions};
 use penstock_transport::{Connections, Preference};
 
-use crate::Config;
+use crate::{Actor, Config};
 
 const POOL_BYTES: usize = 32 << 20;
 
@@ -22,8 +22,9 @@ pub fn with_connections<T>(
     let pool = Pool::new(POOL_BYTES)?;
     let shard = Shard::new(ShardOptions { backend: config.backend, ..ShardOptions::default() })?;
     shard.block_on(async {
-        let network =
-            penstock_transport::open(preference, &pool, pool.clone()).map_err(io::Error::other)?;
+        let network = penstock_transport::open(preference, &pool, pool.clone());
+        let network = network.and_then(|network| config.guard(Actor::Client, network));
+        let network = network.map_err(io::Error::other)?;
         Ok(work(Connections::new(network)).await)
     })
 }

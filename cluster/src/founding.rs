@@ -27,7 +27,7 @@ impl ClusterMap {
             config.osds.iter().map(|osd| (osd.id, OsdInfo::new(osd.location.clone(), epoch)));
         let osds = osds.collect();
         Ok(Self {
-            format: MapFormat::V3,
+            format: MapFormat::V4,
             id,
             name: config.name.clone(),
             epoch,
@@ -44,6 +44,7 @@ impl ClusterMap {
             filesystems: Vec::new(),
             filesystems_made: 0,
             remains: Vec::new(),
+            principals: Arc::default(),
         })
     }
 

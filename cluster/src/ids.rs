@@ -5,9 +5,13 @@ use std::str::FromStr;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use penstock_liop::PoolId;
+use penstock_p9p::FilesystemId;
 
 /// Where the role lies in a group's index.
 const ROLE_SHIFT: u32 = 24;
+/// An ephemeral proxy's id has this bit, which no other id has, then its dataset, then its serial.
+const EPHEMERAL: u32 = 1 << 31;
+const SERIAL_BITS: u32 = 15;
 
 /// Drawn at random when the cluster is founded.
 pub type ClusterId = [u8; 16];
@@ -50,6 +54,19 @@ pub struct GroupId {
     pub index: u32,
 }
 
+impl ProxyId {
+    /// Of a proxy that serves one dataset, and is forgotten when it stops. Only the low bits of
+    /// `serial` count.
+    pub fn ephemeral(dataset: FilesystemId, serial: u32) -> Self {
+        Self(EPHEMERAL | u32::from(dataset.0) << SERIAL_BITS | (serial % (1 << SERIAL_BITS)))
+    }
+
+    /// `None` unless it is ephemeral.
+    pub fn dataset(self) -> Option<FilesystemId> {
+        (self.0 & EPHEMERAL != 0).then_some(FilesystemId((self.0 >> SERIAL_BITS) as u16))
+    }
+}
+
 impl GroupId {
     pub const fn new(pool: PoolId, number: u32, role: u8) -> Self {
         Self { pool, index: (role as u32) << ROLE_SHIFT | number }
@@ -84,7 +101,10 @@ impl fmt::Display for OsdId {
 
 impl fmt::Display for ProxyId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "proxy.{}", self.0)
+        match self.dataset() {
+            Some(dataset) => write!(f, "proxy.{}-{}", dataset.0, self.0 % (1 << SERIAL_BITS)),
+            None => write!(f, "proxy.{}", self.0),
+        }
     }
 }
 

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use borsh::{BorshDeserialize, BorshSerialize};
+use penstock_auth::Principal;
 use penstock_crush::{
     Bucket, BucketId, Device, DeviceId, Level, Map, Rule, RuleId, Tunables, Weight, WeightSet,
     WeightSetId,
@@ -42,6 +43,7 @@ struct Contents {
     filesystems: Option<Vec<Filesystem>>,
     filesystems_made: Option<u16>,
     remains: Option<Vec<Remains>>,
+    principals: Changes<String, Principal>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -92,6 +94,10 @@ impl ClusterMap {
             filesystems: replacement(&self.filesystems, &next.filesystems),
             filesystems_made: replacement(&self.filesystems_made, &next.filesystems_made),
             remains: replacement(&self.remains, &next.remains),
+            principals: match Arc::ptr_eq(&self.principals, &next.principals) {
+                true => Changes::new(),
+                false => changes(&self.principals, &next.principals),
+            },
         };
         Increment { format: self.format, base: self.epoch, epoch: next.epoch, contents }
     }
@@ -120,6 +126,9 @@ impl ClusterMap {
     fn take_in(&mut self, contents: &Contents) {
         if let Some(changes) = &contents.crush {
             changes.apply(Arc::make_mut(&mut self.crush));
+        }
+        if !contents.principals.is_empty() {
+            update(Arc::make_mut(&mut self.principals), &contents.principals);
         }
         update(&mut self.monitors, &contents.monitors);
         update(&mut self.osds, &contents.osds);
@@ -173,27 +182,27 @@ fn replacement<T: Clone + PartialEq>(old: &T, new: &T) -> Option<T> {
     (old != new).then(|| new.clone())
 }
 
-fn changes<K: Copy + Ord, V: Clone + PartialEq>(
+fn changes<K: Clone + Ord, V: Clone + PartialEq>(
     old: &BTreeMap<K, V>,
     new: &BTreeMap<K, V>,
 ) -> Changes<K, V> {
     let (mut old, mut changes) = (old.iter().peekable(), Changes::new());
-    for (&key, value) in new {
-        while let Some((&gone, _)) = old.next_if(|&(&other, _)| other < key) {
-            changes.push((gone, None));
+    for (key, value) in new {
+        while let Some((gone, _)) = old.next_if(|&(other, _)| other < key) {
+            changes.push((gone.clone(), None));
         }
-        if old.next_if(|&(&other, _)| other == key).is_none_or(|(_, before)| before != value) {
-            changes.push((key, Some(value.clone())));
+        if old.next_if(|&(other, _)| other == key).is_none_or(|(_, before)| before != value) {
+            changes.push((key.clone(), Some(value.clone())));
         }
     }
-    changes.extend(old.map(|(&gone, _)| (gone, None)));
+    changes.extend(old.map(|(gone, _)| (gone.clone(), None)));
     changes
 }
 
-fn update<K: Copy + Ord, V: Clone>(table: &mut BTreeMap<K, V>, changes: &Changes<K, V>) {
+fn update<K: Clone + Ord, V: Clone>(table: &mut BTreeMap<K, V>, changes: &Changes<K, V>) {
     for (key, value) in changes {
         match value {
-            Some(value) => table.insert(*key, value.clone()),
+            Some(value) => table.insert(key.clone(), value.clone()),
             None => table.remove(key),
         };
     }

@@ -17,8 +17,11 @@ mod hierarchy;
 mod history;
 mod ids;
 mod increment;
+pub mod keys;
 mod map;
 mod name;
+mod network;
+pub mod permit;
 mod placement;
 mod pool;
 pub mod protocol;
@@ -33,10 +36,11 @@ pub mod text;
 mod topology;
 
 pub use config::{
-    ClientConfig, Config, ConfigError, Healing, MonitorConfig, OsdConfig, ProxyConfig,
+    ClientConfig, Config, ConfigError, Healing, KEY_VARIABLE, MonitorConfig, OsdConfig, Protection,
+    ProxyConfig, Security, parse_duration,
 };
 pub use console::with_connections;
-pub use edit::{Loss, Order};
+pub use edit::{Amendment, Loss, Order};
 pub use filesystem::{ActiveProxy, Filesystem, FilesystemSpec, MAX_FILESYSTEMS};
 pub use follow::{MonitorError, Monitors};
 pub use hierarchy::{MAX_CRUSH_BYTES, RuleSpec};
@@ -44,9 +48,10 @@ pub use history::MapHistory;
 pub use ids::{ClusterId, Daemon, GroupId, MonitorId, OsdId, ProxyId, StoreId};
 pub use increment::{Increment, WrongBase};
 pub use map::{
-    ClusterMap, MAX_MAP_BYTES, MAX_MONITORS, MAX_OSDS, MAX_POOLS, MAX_PROXIES, MAX_SHARDS, OsdInfo,
-    ProxyInfo, Standing,
+    ClusterMap, MAX_EPHEMERAL_PROXIES, MAX_MAP_BYTES, MAX_MONITORS, MAX_OSDS, MAX_POOLS,
+    MAX_PROXIES, MAX_SHARDS, OsdInfo, ProxyInfo, Standing,
 };
+pub use network::Actor;
 pub use penstock_crush::Weight;
 pub use penstock_p9p::{District, FilesystemId, MAX_DISTRICTS};
 pub use pool::{MAX_REPLICAS, PoolInfo, PoolSpec, SpecError};

@@ -5,6 +5,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use borsh::{BorshDeserialize, BorshSerialize};
+use penstock_auth::{Principals, Roll};
 use penstock_liop::{Epoch, ObjectName, PoolId};
 use penstock_transport::Endpoint;
 
@@ -23,6 +24,8 @@ pub const MAX_MONITORS: usize = 7;
 pub const MAX_OSDS: usize = 16_384;
 pub const MAX_SHARDS: usize = 16;
 pub const MAX_PROXIES: usize = 256;
+/// Besides those.
+pub const MAX_EPHEMERAL_PROXIES: usize = 1024;
 pub const MAX_POOLS: usize = 256;
 
 /// The layout of an encoded map or increment. One of another layout fails to decode.
@@ -30,7 +33,7 @@ pub const MAX_POOLS: usize = 256;
 #[borsh(use_discriminant = true)]
 #[repr(u8)]
 pub(crate) enum MapFormat {
-    V3 = 3,
+    V4 = 4,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -63,6 +66,8 @@ pub struct ClusterMap {
     /// How many there have ever been, which is the last one's id.
     pub filesystems_made: u16,
     pub remains: Vec<Remains>,
+    /// Epochs share them while they are unchanged.
+    pub principals: Arc<Principals>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -164,6 +169,17 @@ impl ClusterMap {
     pub fn peer_endpoint(&self, osd: OsdId, group: GroupId) -> Option<Endpoint> {
         let endpoints = &self.osds.get(&osd).filter(|osd| osd.up)?.peer_endpoints;
         endpoints.get(group.shard(endpoints.len())).copied().or_else(|| self.endpoint(osd, group))
+    }
+
+    /// `None` until the monitors have put in the first principals.
+    pub fn roll(&self) -> Option<Roll> {
+        let roll = Roll { epoch: self.epoch.0, principals: self.principals.clone() };
+        Some(roll).filter(|roll| !roll.principals.is_empty())
+    }
+
+    /// Those that are not ephemeral.
+    pub fn permanent_proxy_count(&self) -> usize {
+        self.proxies.keys().filter(|id| id.dataset().is_none()).count()
     }
 
     pub fn daemons(&self) -> impl Iterator<Item = Daemon> {

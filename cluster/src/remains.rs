@@ -55,7 +55,8 @@ impl ClusterMap {
     }
 }
 
-fn owner(object: &ObjectName) -> Option<FilesystemId> {
+/// The file system that the object is part of, if any.
+pub(crate) fn owner(object: &ObjectName) -> Option<FilesystemId> {
     match object {
         ObjectName::File(fid) => Some(Inode(fid.file).filesystem()),
         ObjectName::Named(name) => {

@@ -5,12 +5,12 @@ use std::rc::Rc;
 use penstock_client::Objects;
 use penstock_client::files::Buffers;
 use penstock_client::files::relay::{Policy, Relay, Root, Writes};
-use penstock_cluster::Config;
+use penstock_cluster::{Actor, Config};
 use penstock_p9p::{MAX_MESSAGE_BYTES, Server};
 use penstock_runtime::{Pool, Shard, ShardOptions};
 use penstock_transport::{
-    self as transport, Admission, Endpoint, Listener, Network, PLAIN_RDMA_MESSAGE_BYTES,
-    TcpNetwork, listen_for_plain_rdma,
+    Admission, Endpoint, Listener, Network, PLAIN_RDMA_MESSAGE_BYTES, TcpNetwork,
+    listen_for_plain_rdma,
 };
 
 use crate::Error;
@@ -53,7 +53,7 @@ impl NineP {
             // Writes hold their half while they wait for the network, which therefore has its own.
             let (own, write_behind) = (pool.carve(pool.bytes() / 2), pool.carve(pool.bytes() / 2));
             let buffers = Buffers { write_behind, read_ahead_bytes: own.bytes() / 2 };
-            let network = transport::open(config.transport, &pool, own)?;
+            let network = config.network(Actor::Client, &pool, own)?;
             let users = Some(Rc::new(SystemUsers::start()?) as _);
             let policy = Policy { root: options.root, writes: options.writes, users };
             let relay = Relay::new(Objects::connect(config, network).await?, buffers, policy);

@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
-use penstock_cluster::Config;
+use penstock_cluster::{Config, keys};
 
 use crate::folder::{CONFIG_FILE, Folder};
 use crate::member::{Member, Role};
@@ -22,7 +22,7 @@ pub struct Started {
 impl Started {
     fn of(folder: &Folder, members: &[Member]) -> Result<Self, Error> {
         let daemons = members.iter().map(Member::to_string).collect();
-        Ok(Self { config: Config::load(&folder.config_file())?, daemons })
+        Ok(Self { config: folder.config()?, daemons })
     }
 }
 
@@ -33,7 +33,7 @@ pub fn up(program: &Path, path: &Path, options: &Options) -> Result<Started, Err
     options.check()?;
     let folder = Folder::lock(path)?;
     if folder.config_file().exists() {
-        let config = Config::load(&folder.config_file())?;
+        let config = folder.config()?;
         options.agree_with(&config)?;
         let (mut members, map) = Startup::new(program, &folder, &config).run()?;
         members.extend(growth::grow(program, &folder, options, &config, &map)?);
@@ -51,8 +51,9 @@ pub fn up(program: &Path, path: &Path, options: &Options) -> Result<Started, Err
         fs::create_dir_all(parent).map_err(Error::at("make", parent))?;
     }
     folder.write_config(&text)?;
-    let heads = device_heads(&options.devices);
-    let outcome = Startup::new(program, &folder, &Config::load(&folder.config_file())?).run();
+    let (config, heads) = (folder.config()?, device_heads(&options.devices));
+    keys::make_first(&config.security.keys).map_err(Error::at("make", &config.security.keys))?;
+    let outcome = Startup::new(program, &folder, &config).run();
     // A cluster that never served holds nothing, and would only contradict the corrected flags.
     // It stays, though, if a device has been formatted for it.
     if outcome.is_err() && device_heads(&options.devices) == heads {

@@ -5,6 +5,8 @@ use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
+use penstock_cluster::{Config, ConfigError};
+
 use crate::Error;
 use crate::member::Member;
 use crate::process::Process;
@@ -33,6 +35,13 @@ impl Folder {
 
     pub fn config_file(&self) -> PathBuf {
         self.path.join(CONFIG_FILE)
+    }
+
+    /// With the cluster's own key, whatever `PENSTOCK_KEY` names.
+    pub fn config(&self) -> Result<Config, ConfigError> {
+        let mut config = Config::load(&self.config_file())?;
+        config.security.client_key = None;
+        Ok(config)
     }
 
     /// The file appears whole or not at all, and survives a power cut as the data does.

@@ -41,7 +41,8 @@ pub(crate) fn grow(
         folder.write_config(&format!("{before}{tables}"))
     };
     write(&additions)?;
-    let outcome = Config::load(&config.file)
+    let outcome = folder
+        .config()
         .map_err(Error::from)
         .and_then(|grown| Startup::new(program, folder, &grown).run());
     // One that never joined holds nothing, and would only fail every later `dev up`.

@@ -4,7 +4,9 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
-use penstock_cluster::{Config, MAX_OSDS, MAX_PROXIES, MonitorId, OsdId, ProxyId, Size, text};
+use penstock_cluster::{
+    Config, MAX_OSDS, MAX_PROXIES, MonitorId, OsdId, Protection, ProxyId, Size, text,
+};
 use penstock_transport::Preference;
 use toml::{Table, Value};
 
@@ -31,6 +33,7 @@ pub struct Options {
     pub transport: Option<Preference>,
     pub listen: Option<IpAddr>,
     pub healing: Vec<Setting>,
+    pub security: Option<Protection>,
 }
 
 /// A key of the configuration and its value. It reads as `KEY=VALUE`.
@@ -107,6 +110,7 @@ impl Options {
                 "allow = [\"{ip}\"] # Add the networks of other machines that may connect.\n"
             );
         }
+        text.extend(self.security.map(|mode| format!("\n[security]\nmode = \"{mode}\"\n")));
         if !self.healing.is_empty() {
             text += "\n[healing]\n";
             text.extend(
@@ -153,6 +157,7 @@ impl Options {
             agree("--standbys", shown(self.standbys), format!("{} districts", staff.districts))?;
         }
         agree("--transport", shown(self.transport), config.transport.to_string())?;
+        agree("--security", shown(self.security), config.security.mode.to_string())?;
         agree("--listen", shown(self.listen), config.monitors[0].listen.ip().to_string())?;
         for bytes in config.osds.iter().filter_map(|osd| osd.size_bytes) {
             agree("--osd-size", self.osd_size.map(exact), exact(Size(bytes)))?;

@@ -58,7 +58,7 @@ pub(crate) fn grow(
     folder: &Folder,
     options: &Options,
 ) -> Result<Vec<Member>, Error> {
-    let config = Config::load(&folder.config_file())?;
+    let config = folder.config()?;
     let had = Staff::of(&config);
     let wanted = had.with(options.proxies, options.standbys)?;
     if wanted == had {
@@ -76,7 +76,7 @@ pub(crate) fn grow(
     after.extend(unused.take(wanted.proxies - had.proxies).map(table));
     options::parse_draft(&after)?;
     folder.write_config(&after)?;
-    Ok(Startup::new(program, folder, &Config::load(&config.file)?).run()?.0)
+    Ok(Startup::new(program, folder, &folder.config()?).run()?.0)
 }
 
 /// The orders that give the map the configuration's proxies, file systems and districts.

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use penstock_transport::wire::Errno;
-use penstock_transport::{MAX_HEAD_BYTES, MAX_PAYLOAD_BYTES, Payload};
+use penstock_transport::{MAX_HEAD_BYTES, MAX_PAYLOAD_BYTES, Payload, SEAL_BYTES};
 
 use crate::Version;
 use crate::checksum::{BLOCK_BYTES, block_checksums, checksum};
@@ -98,7 +98,7 @@ impl Operation {
         )?;
         require(
             self.payload.len().max(reply_payload) <= MAX_PAYLOAD_BYTES
-                && reply_head <= MAX_HEAD_BYTES,
+                && reply_head + SEAL_BYTES <= MAX_HEAD_BYTES,
             Errno::E2BIG,
         )
     }

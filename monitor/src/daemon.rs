@@ -7,7 +7,7 @@ use std::{fs, io};
 
 use futures::FutureExt;
 use futures::future::{LocalBoxFuture, Shared};
-use penstock_cluster::{Config, ConfigError, MonitorId};
+use penstock_cluster::{Actor, Config, ConfigError, MonitorId, Protection, keys};
 use penstock_runtime::disk::Device;
 use penstock_runtime::{Disk, PAGE_BYTES, Pool, Shard, ShardOptions, spawn};
 use penstock_transport::{Connections, Network};
@@ -38,6 +38,8 @@ pub enum Error {
         "{id} has been removed from the cluster; to bring it back, delete {file}, start it with join = true and add it again"
     )]
     Removed { file: PathBuf, id: MonitorId },
+    #[error("{0}")]
+    Key(String),
     #[error(transparent)]
     Network(#[from] penstock_transport::Error),
     #[error("cannot start the monitor's event loop: {0}")]
@@ -101,6 +103,7 @@ impl Monitor {
 pub fn run(config: &Config, id: MonitorId) -> Result<Infallible, Error> {
     let folder = &config.monitor(id)?.data;
     let file = folder.join(MAP_FILE);
+    let config = &with_keys(config, id, &file)?;
     let device = fs::create_dir_all(folder)
         .and_then(|()| create_sparse(&file))
         .and_then(|()| Device::open(&file))
@@ -108,10 +111,32 @@ pub fn run(config: &Config, id: MonitorId) -> Result<Infallible, Error> {
     let pool = Pool::new(POOL_BYTES).map_err(Error::Shard)?;
     let options = ShardOptions { backend: config.backend, ..ShardOptions::default() };
     Shard::new(options).map_err(Error::Shard)?.block_on(async {
-        let network = penstock_transport::open(config.transport, &pool, pool.clone())?;
+        let network = config.network(Actor::Monitor, &pool, pool.clone())?;
         let disk = Rc::new(device.disk(0..device.bytes()));
         Err(Monitor::start(config, id, network, disk).await?.failure().await)
     })
+}
+
+/// Adds the principals that go with the monitors' key. The first founder makes the keys, if it has
+/// neither them nor a map.
+fn with_keys(config: &Config, id: MonitorId, map: &Path) -> Result<Config, Error> {
+    let mut config = config.clone();
+    if config.security.mode == Protection::None {
+        return Ok(config);
+    }
+    let (folder, file) = (config.security.keys.clone(), config.key_file(Actor::Monitor));
+    let founders = config.monitors.iter().filter(|monitor| !monitor.join);
+    if founders.map(|monitor| monitor.id).min() == Some(id) && !map.exists() {
+        let cannot = |error| Error::Key(format!("cannot make {}: {error}", folder.display()));
+        if keys::make_first(&folder).map_err(cannot)? {
+            tracing::info!("made the cluster's keys in {}", folder.display());
+        }
+    }
+    config.await_key(Actor::Monitor);
+    let authority = config.key(Actor::Monitor).map_err(Error::Key)?.authority();
+    let is_other = || Error::Key(format!("{} is not a monitor's key", file.display()));
+    config.security.founders = authority.ok_or_else(is_other)?.founders();
+    Ok(config)
 }
 
 /// The file has room for the largest map, and takes space only as it is written. One that exists is

@@ -3,17 +3,17 @@
 
 use std::cell::RefCell;
 use std::convert::Infallible;
-use std::net::SocketAddr;
 use std::pin::pin;
 use std::rc::Rc;
 use std::time::Duration;
 
 use futures::future::{Either, LocalBoxFuture, ready, select};
+use penstock_auth::{Rights, Roll};
 use penstock_cluster::protocol::{Reply, Request};
-use penstock_cluster::{ClusterMap, Config, MonitorId, Order};
+use penstock_cluster::{ClusterMap, Config, MonitorId, Order, permit};
 use penstock_runtime::{Task, spawn, timeout, yield_now};
 use penstock_transport::{
-    self as transport, Connections, Endpoint, Message, Network, Service, Session,
+    self as transport, Connections, Endpoint, Message, Network, Peer, Service, Session,
 };
 
 use crate::consensus::{Consensus, KINDS, Role};
@@ -164,35 +164,50 @@ impl Server {
     }
 }
 
-/// Every connection is served alike.
 pub(crate) struct Door(pub Rc<Server>);
 
 impl Service for Door {
-    fn accept(&self, _peer: SocketAddr) -> Rc<dyn Session> {
-        self.0.clone()
+    fn accept(&self, peer: Peer) -> Rc<dyn Session> {
+        Rc::new(Caller { server: self.0.clone(), peer })
+    }
+
+    fn roll(&self) -> Option<Roll> {
+        self.0.consensus.history()?.map().roll()
     }
 }
 
-impl Session for Server {
+struct Caller {
+    server: Rc<Server>,
+    peer: Peer,
+}
+
+impl Session for Caller {
     fn serve(
         self: Rc<Self>,
         request: transport::Request,
     ) -> LocalBoxFuture<'static, Result<Message, transport::Error>> {
+        let (server, is_monitor) = (self.server.clone(), *self.peer.rights() == Rights::Monitor);
         // Decoded at once, so that a call that waits holds none of the pool.
         match request.message.kind() {
-            RELAYED_KIND => {
+            RELAYED_KIND if is_monitor => {
                 let relayed = request.message.decode();
                 Box::pin(async move {
                     let Relayed::Request(request) = relayed?;
-                    self.encode(self.answer(request).await)
+                    server.encode(server.answer(request).await)
                 })
             }
-            kind if KINDS.contains(&kind) => {
-                Box::pin(ready(self.consensus.answer(&request.message)))
+            kind if KINDS.contains(&kind) && is_monitor => {
+                Box::pin(ready(server.consensus.answer(&request.message)))
             }
             _ => {
                 let request = request.message.decode();
-                Box::pin(async move { self.encode(self.answer_or_relay(request?).await) })
+                Box::pin(async move {
+                    let request = request?;
+                    server.encode(match permit::request(&self.peer, &request) {
+                        Ok(()) => server.answer_or_relay(request).await,
+                        Err(refusal) => Err(refusal.into()),
+                    })
+                })
             }
         }
     }

@@ -2,7 +2,7 @@
 
 mod world;
 
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr};
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -11,7 +11,7 @@ use penstock_cluster::{
     ClusterMap, FilesystemId, FilesystemSpec, Health, Monitors, Order, ProxyId, Report,
 };
 use penstock_runtime::{Pool, Scope, now, random, sleep};
-use penstock_transport::{Admission, Connections, Error, Message, Request, Service, Session};
+use penstock_transport::{Admission, Connections, Error, Message, Peer, Request, Service, Session};
 use world::{World, assert_says, leader, run_osd, simulate};
 
 const A_WHILE: Duration = Duration::from_secs(60);
@@ -20,7 +20,7 @@ const A_WHILE: Duration = Duration::from_secs(60);
 struct Mute;
 
 impl Service for Mute {
-    fn accept(&self, _: SocketAddr) -> Rc<dyn Session> {
+    fn accept(&self, _: Peer) -> Rc<dyn Session> {
         Rc::new(Self)
     }
 }

@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
-use penstock_cluster::{Config, Monitors, OsdConfig, OsdId};
+use penstock_cluster::{Actor, Config, Monitors, OsdConfig, OsdId};
 use penstock_runtime::disk::{Device, DeviceDisk};
 use penstock_runtime::{
     Disk, Locality, Pool, Shard, ShardOptions, ShardThread, plan_cores, readable,
@@ -25,6 +25,7 @@ const STRETCH_ALIGNMENT_BYTES: u64 = 1 << 20;
 /// which must be the process's only one.
 pub fn run(config: &Config, id: OsdId) -> Result<(), Error> {
     let osd = config.osd(id)?;
+    config.await_key(Actor::Osd);
     let signals = catch_signals()?;
     let disks = open_stretches(osd).map_err(|error| DeviceFault::Io(error).on(osd))?;
     let mut pools = Vec::new();
@@ -87,8 +88,7 @@ fn open_stretches(osd: &OsdConfig) -> io::Result<Vec<DeviceDisk>> {
 
 fn open_world(config: &Config, disk: DeviceDisk, pool: Pool) -> Result<World, Error> {
     let buffers = Buffers::divide(pool);
-    let network =
-        penstock_transport::open(config.transport, &buffers.whole, buffers.network.clone())?;
+    let network = config.network(Actor::Osd, &buffers.whole, buffers.network.clone())?;
     Ok(World { network, disk: Rc::new(disk), buffers })
 }
 

@@ -1,16 +1,19 @@
 //! Where messages come in: sorting them among LIOP, replication, maps and heartbeats.
 
-use std::net::SocketAddr;
 use std::rc::Rc;
 
 use futures::future::{LocalBoxFuture, ready};
+use penstock_auth::{Rights, Roll};
+use penstock_cluster::permit::Permitted;
 use penstock_liop::{
     self as liop, Envelope, Listing, ListingRequest, Operation, Outcome, Refusal, ScrubRequest,
     Scrubbed, v1,
 };
 use penstock_runtime::Pool;
 use penstock_transport::wire::Errno;
-use penstock_transport::{Error, FIRST_BULK_KIND, Message, Payload, Request, Service, Session};
+use penstock_transport::{
+    Error, FIRST_BULK_KIND, Message, Payload, Peer, Request, Service, Session,
+};
 
 use crate::engine::Engine;
 use crate::failure::Failure;
@@ -20,7 +23,6 @@ use crate::relay::Relay;
 
 const FIRST_MAP_KIND: u8 = 160;
 
-/// LIOP is stateless, so every connection shares one session.
 #[derive(Clone)]
 pub struct OsdService(Rc<Shared>);
 
@@ -36,37 +38,56 @@ impl OsdService {
 }
 
 impl Service for OsdService {
-    fn accept(&self, _: SocketAddr) -> Rc<dyn Session> {
-        self.0.clone()
+    fn accept(&self, peer: Peer) -> Rc<dyn Session> {
+        Rc::new(Caller { shared: self.0.clone(), peer })
+    }
+
+    fn roll(&self) -> Option<Roll> {
+        self.0.engine.monitors.map().roll()
     }
 }
 
-impl Session for Shared {
+/// LIOP is stateless, so all that a connection has of its own is its key.
+struct Caller {
+    shared: Rc<Shared>,
+    peer: Peer,
+}
+
+impl Caller {
+    fn is_osd(&self) -> bool {
+        self.peer.rights().cover(&Rights::Osd)
+    }
+}
+
+impl Session for Caller {
     fn serve(
         self: Rc<Self>,
         Request { message, .. }: Request,
     ) -> LocalBoxFuture<'static, Result<Message, Error>> {
+        let engine = &self.shared.engine;
         match message.kind() {
-            ..FIRST_MAP_KIND | FIRST_BULK_KIND..PEER_KIND => {
-                Box::pin(
-                    async move { liop::serve(&*self, &self.engine.buffers.replies, message).await },
-                )
-            }
-            FIRST_MAP_KIND..FIRST_BULK_KIND => {
-                Box::pin(ready(self.engine.monitors.answer(&message)))
+            ..FIRST_MAP_KIND | FIRST_BULK_KIND..PEER_KIND => Box::pin(async move {
+                let server = Permitted { server: &*self.shared, peer: &self.peer };
+                liop::serve(&server, &self.shared.engine.buffers.replies, message).await
+            }),
+            FIRST_MAP_KIND..FIRST_BULK_KIND => Box::pin(ready(engine.monitors.answer(&message))),
+            _ if !self.is_osd() => {
+                let cause = "it made a call that only an OSD may".into();
+                Box::pin(ready(Err(Error::Lost { peer: self.peer.address, cause })))
             }
             PEER_KIND..FIRST_HEARTBEAT_KIND => {
-                Box::pin(async move { self.serve_peer(message).await })
+                Box::pin(async move { self.shared.serve_peer(message).await })
             }
-            FIRST_HEARTBEAT_KIND.. => Box::pin(ready(self.engine.heartbeats.answer(&message))),
+            FIRST_HEARTBEAT_KIND.. => Box::pin(ready(engine.heartbeats.answer(&message))),
         }
     }
 
     fn pool_for(&self, kind: u8) -> Option<Pool> {
+        let buffers = &self.shared.engine.buffers;
         Some(match kind {
-            ..FIRST_BULK_KIND => self.engine.buffers.relay.clone(),
-            FIRST_BULK_KIND..PEER_KIND => self.engine.buffers.clients.clone(),
-            PEER_KIND.. => self.engine.buffers.replicas.clone(),
+            ..FIRST_BULK_KIND => buffers.relay.clone(),
+            PEER_KIND.. if self.is_osd() => buffers.replicas.clone(),
+            _ => buffers.clients.clone(),
         })
     }
 }

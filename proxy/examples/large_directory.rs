@@ -9,7 +9,7 @@ use std::{env, fs, process};
 use futures::{StreamExt, TryStreamExt, stream};
 use penstock_client::files::{FileSystem, Name};
 use penstock_client::{self as client, Objects};
-use penstock_cluster::Config;
+use penstock_cluster::{Actor, Config};
 use penstock_p9p::{Cookie, Credentials, Inode, Node, OpenFlags, Removal};
 use penstock_runtime::{Pool, Shard, ShardOptions, random};
 
@@ -27,7 +27,7 @@ fn main() -> Outcome {
     let name = &config.filesystems.first().ok_or("the cluster has no file system")?.name;
     let pool = Pool::new(config.client.pool_bytes)?;
     Shard::new(ShardOptions { pool: None, core: None, backend: config.backend })?.block_on(async {
-        let network = penstock_transport::open(config.transport, &pool, pool.clone())?;
+        let network = config.network(Actor::Client, &pool, pool.clone())?;
         let filesystem = FileSystem::open(Objects::connect(&config, network).await?, name).await?;
         run(&filesystem, files, |step, count, begun| {
             let rate = count as f64 / begun.elapsed().as_secs_f64();

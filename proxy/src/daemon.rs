@@ -11,13 +11,15 @@ use futures::{FutureExt, TryFutureExt};
 use penstock_client::Objects;
 use penstock_client::files::Buffers;
 use penstock_client::files::relay::{Policy, Relay, Root, Writes};
-use penstock_cluster::{ClusterMap, Config, Monitors, ProxyId, Report};
+use penstock_cluster::{
+    Actor, ClusterMap, Config, MonitorError, Monitors, ProxyConfig, ProxyId, Report,
+};
 use penstock_liop::Epoch;
 use penstock_p9p::{MAX_MESSAGE_BYTES, Server};
 use penstock_runtime::{
     Counter, Pool, Shard, ShardOptions, Task, backend, counters, random, sleep, spawn,
 };
-use penstock_transport::{self as transport, Connections, Endpoint, Network};
+use penstock_transport::{Connections, Endpoint, Network};
 
 use crate::Error;
 use crate::database::Allowance;
@@ -55,18 +57,61 @@ pub struct Proxy {
 
 /// Runs a proxy on this thread, until it must stop.
 pub fn run(config: &Config, id: ProxyId) -> Result<Infallible, Error> {
+    let settings = config.proxy(id)?;
+    config.await_key(Actor::Proxy);
+    on_own_shard(config, Actor::Proxy, async |network, write_pool| {
+        let (gate, owner) = (Gate::with_write_pool(write_pool), Owner::of_process());
+        Err(Proxy::start_behind(gate, config, settings, network, owner).await?.stopped().await)
+    })
+}
+
+/// Runs a proxy that serves just this dataset, ahead of the cluster's own, with a client's key.
+pub fn run_ephemeral(
+    config: &Config,
+    dataset: &str,
+    listen: Endpoint,
+) -> Result<Infallible, Error> {
+    on_own_shard(config, Actor::Client, async |network, write_pool| {
+        loop {
+            let map = Monitors::connect(config, Connections::new(network.clone())).await?.map();
+            let missing = || penstock_client::Error::NoFilesystem(dataset.into());
+            let filesystem = map.filesystem_named(dataset).ok_or_else(missing)?.id;
+            let id = ProxyId::ephemeral(filesystem, random() as u32);
+            if map.proxies.contains_key(&id) {
+                continue;
+            }
+            let (gate, owner) = (Gate::with_write_pool(write_pool.clone()), Owner::of_process());
+            let settings = ProxyConfig::new(id, listen);
+            let proxy =
+                Proxy::start_behind(gate, config, &settings, network.clone(), owner).await?;
+            match proxy.stopped().await {
+                Error::Monitor(MonitorError::Refused(_)) => {
+                    tracing::warn!("the monitors took {id} for dead; it begins again");
+                }
+                error => return Err(error),
+            }
+        }
+    })
+}
+
+fn on_own_shard(
+    config: &Config,
+    actor: Actor,
+    life: impl AsyncFnOnce(Rc<dyn Network>, Pool) -> Result<Infallible, Error>,
+) -> Result<Infallible, Error> {
     let pool = Pool::new(POOL_BYTES)?;
     let shard =
         Shard::new(ShardOptions { pool: Some(pool.clone()), core: None, backend: config.backend })?;
-    let owner = Owner {
-        uid: rustix::process::geteuid().as_raw(),
-        gid: rustix::process::getegid().as_raw(),
-    };
     shard.block_on(async {
-        let network = transport::open(config.transport, &pool, pool.carve(CALL_POOL_BYTES))?;
-        let gate = Gate::with_write_pool(pool.carve(WRITE_POOL_BYTES));
-        Err(Proxy::start_behind(gate, config, id, network, owner).await?.stopped().await)
+        let network = config.network(actor, &pool, pool.carve(CALL_POOL_BYTES))?;
+        life(network, pool.carve(WRITE_POOL_BYTES)).await
     })
+}
+
+impl Owner {
+    fn of_process() -> Self {
+        Self { uid: rustix::process::geteuid().as_raw(), gid: rustix::process::getegid().as_raw() }
+    }
 }
 
 impl Proxy {
@@ -77,22 +122,22 @@ impl Proxy {
         network: Rc<dyn Network>,
         owner: Owner,
     ) -> Result<Self, Error> {
-        Self::start_behind(Gate::default(), config, id, network, owner).await
+        Self::start_behind(Gate::default(), config, config.proxy(id)?, network, owner).await
     }
 
     async fn start_behind(
         gate: Gate,
         config: &Config,
-        id: ProxyId,
+        settings: &ProxyConfig,
         network: Rc<dyn Network>,
         owner: Owner,
     ) -> Result<Self, Error> {
-        let settings = config.proxy(id)?;
-        let service = Rc::new(gate.clone());
+        let (id, service) = (settings.id, Rc::new(gate.clone()));
         let listener = network.listen(settings.listen, config.admission.clone(), service)?;
         let endpoint = listener.endpoint();
         let connections = Connections::new(network);
         let monitors = Monitors::connect_patiently(config, connections.clone()).await?;
+        gate.heed(monitors.clone());
         let process = random();
         // Nothing that the namespace goes on to rely on may be rolled back.
         let objects = Objects::new(monitors.clone(), connections).on_all_holders();
@@ -130,7 +175,7 @@ impl Proxy {
     }
 }
 
-/// Root is not squashed, since the same peers may claim to be anyone in calls by number.
+/// Root is not squashed, since only keys that may act as any user are let use fids.
 fn relay(objects: Objects) -> Result<Relay, Error> {
     let buffers =
         Buffers { write_behind: Pool::new(WRITE_POOL_BYTES)?, read_ahead_bytes: READ_AHEAD_BYTES };
@@ -216,7 +261,7 @@ impl Daemon {
             let desk = Rc::new(Desk(namespace.clone()));
             let _peers = self.gate.open(Door::Peers(filesystem, district), desk);
             persevere(term, || namespace.begin().err_into()).await?;
-            let server = Rc::new(self.server.with_storage(namespace.clone()));
+            let server = Rc::new(self.server.with_storage(filesystem, namespace.clone()));
             let _clients = self.gate.open(Door::Clients(filesystem, district), server);
             tracing::info!("{} serves {term}", self.id);
             Ok(namespace.tidy().await)

@@ -2,17 +2,18 @@
 
 use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
 use std::pin::pin;
 use std::rc::Rc;
 use std::time::Duration;
 
 use futures::future::{Either, LocalBoxFuture, ready, select};
+use penstock_auth::{Access, Roll};
+use penstock_cluster::Monitors;
 use penstock_p9p::message::{self, Join, Reply, Write};
 use penstock_p9p::plain::Qid;
-use penstock_p9p::{District, FilesystemId};
+use penstock_p9p::{District, Errno, FilesystemId};
 use penstock_runtime::{Pool, Signal, timeout};
-use penstock_transport::{Error, Message, Request, Service, Session};
+use penstock_transport::{Error, Message, Peer, Request, Service, Session};
 
 use crate::peers;
 
@@ -38,6 +39,7 @@ struct Doors {
     open: RefCell<BTreeMap<Door, Rc<dyn Service>>>,
     changed: Signal,
     write_pool: Option<Pool>,
+    monitors: OnceCell<Monitors>,
 }
 
 /// When it is dropped, calls in progress get no answer: their connections end, and their callers
@@ -52,6 +54,11 @@ impl Gate {
     /// Plain 9P's writes are received into `pool`, where they hold up no other connection's calls.
     pub fn with_write_pool(pool: Pool) -> Self {
         Self(Rc::new(Doors { write_pool: Some(pool), ..Doors::default() }))
+    }
+
+    /// From now on, keys that their map has revoked are turned away.
+    pub fn heed(&self, monitors: Monitors) {
+        self.0.monitors.get_or_init(|| monitors);
     }
 
     pub fn open(&self, door: Door, service: Rc<dyn Service>) -> Opening {
@@ -77,15 +84,19 @@ impl Drop for Opening {
 }
 
 impl Service for Gate {
-    fn accept(&self, peer: SocketAddr) -> Rc<dyn Session> {
+    fn accept(&self, peer: Peer) -> Rc<dyn Session> {
         let (joined, admitted) = Default::default();
         Rc::new(Visitor { doors: self.0.clone(), peer, joined, admitted })
+    }
+
+    fn roll(&self) -> Option<Roll> {
+        self.0.monitors.get()?.map().roll()
     }
 }
 
 struct Visitor {
     doors: Rc<Doors>,
-    peer: SocketAddr,
+    peer: Peer,
     joined: Cell<Option<(FilesystemId, District)>>,
     admitted: OnceCell<Admitted>,
 }
@@ -106,6 +117,9 @@ impl Visitor {
         let Ok(message::Request::Join(Join { filesystem, district })) = message.decode() else {
             return None;
         };
+        if self.peer.rights().on_dataset(filesystem.0).is_none() {
+            return Some(Message::encode(&Reply::<Qid>::Error(Errno::EACCES)));
+        }
         self.joined.set(Some((filesystem, district)));
         Some(Message::encode(&Reply::<Qid>::Join(())))
     }
@@ -116,14 +130,15 @@ impl Visitor {
         }
         let door = match self.joined.get() {
             Some((filesystem, district)) if kind == peers::KIND => {
-                Door::Peers(filesystem, district)
+                let may_serve = self.peer.rights().on_dataset(filesystem.0) == Some(Access::Serve);
+                may_serve.then_some(Door::Peers(filesystem, district))?
             }
             Some((filesystem, district)) => Door::Clients(filesystem, district),
             None => Door::Unjoined,
         };
         let opened = self.doors.changed.until_some(|| self.doors.open.borrow().get(&door).cloned());
         let service = timeout(START_LIMIT, opened).await.ok()?;
-        let admit = || Admitted { door, session: service.accept(self.peer), service };
+        let admit = || Admitted { door, session: service.accept(self.peer.clone()), service };
         Some(self.admitted.get_or_init(admit))
     }
 
@@ -145,7 +160,7 @@ impl Session for Visitor {
         Box::pin(async move {
             self.answer(request).await.unwrap_or_else(|| {
                 let cause = "this proxy does not serve the district".into();
-                Err(Error::Lost { peer: self.peer, cause })
+                Err(Error::Lost { peer: self.peer.address, cause })
             })
         })
     }

@@ -16,6 +16,6 @@ mod namespace;
 mod peers;
 mod term;
 
-pub use daemon::{Owner, Proxy, run};
+pub use daemon::{Owner, Proxy, run, run_ephemeral};
 pub use error::Error;
 pub use namespace::check;

@@ -3,7 +3,6 @@
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::SocketAddr;
 use std::ops::Range;
 use std::rc::Rc;
 use std::time::Duration;
@@ -14,13 +13,15 @@ use penstock_client::Objects;
 use penstock_client::files::Line;
 use penstock_p9p::{Attributes, District, Errno, FilesystemId, Inode, Storage};
 use penstock_runtime::{Semaphore, sleep};
-use penstock_transport::{Call, Error, Message, Request, SMALL_HEAD_BYTES, Service, Session};
+use penstock_transport::{
+    Call, Error, Message, Peer as Caller, Request, SEAL_BYTES, SMALL_HEAD_BYTES, Service, Session,
+};
 
 use crate::check::{Mode, Suspicion};
 use crate::database::{Errand, Key, Outcome, Pair, decode};
 use crate::namespace::Namespace;
 
-pub const KIND: u8 = 200;
+pub const KIND: u8 = penstock_cluster::permit::PROXY_PEER_KIND;
 /// A `Stat` may wait for `Peek`s, so each kind has a limit of its own.
 const STATS_AT_ONCE: usize = 64;
 const PEEKS_AT_ONCE: usize = 32;
@@ -137,7 +138,7 @@ impl Peer {
 pub struct Desk(pub Rc<Namespace>);
 
 impl Service for Desk {
-    fn accept(&self, _: SocketAddr) -> Rc<dyn Session> {
+    fn accept(&self, _: Caller) -> Rc<dyn Session> {
         Rc::new(self.clone())
     }
 }
@@ -148,7 +149,7 @@ impl Session for Desk {
         let question = request.message.decode::<(u8, Question)>();
         Box::pin(async move {
             let (Self(namespace), (_, question)) = (&*self, question?);
-            let room_bytes = question.reply_bytes().max(SMALL_HEAD_BYTES);
+            let room_bytes = question.reply_bytes().max(SMALL_HEAD_BYTES - SEAL_BYTES);
             let message = match question {
                 Question::Errand(errand) => reply(namespace.database.run_errand(errand).await),
                 Question::Stat(inode) => reply(namespace.stat(inode).await),

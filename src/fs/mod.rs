@@ -103,7 +103,7 @@ fn district_count() -> RangedI64ValueParser<u8> {
     clap::value_parser!(u8).range(1..=i64::from(MAX_DISTRICTS))
 }
 
-fn named<'a>(map: &'a ClusterMap, name: &str) -> Result<&'a Filesystem> {
+pub fn named<'a>(map: &'a ClusterMap, name: &str) -> Result<&'a Filesystem> {
     map.filesystem_named(name)
         .with_context(|| format!("there is no file system {name:?}; \"penstock fs ls\" lists them"))
 }

@@ -9,6 +9,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::future::join_all;
 use penstock_client::{Config, Objects};
+use penstock_cluster::Actor;
 use penstock_liop::{Mutation, ObjectName, Operation, PoolId};
 use penstock_runtime::{Pool, Shard, ShardOptions};
 use penstock_transport::TcpNetwork;
@@ -26,6 +27,7 @@ const PATIENCE: Duration = Duration::from_secs(100);
 pub fn with_objects<T>(config: &Config, work: impl AsyncFnOnce(Objects, PoolId) -> T) -> T {
     Shard::new(ShardOptions::default()).unwrap().block_on(async {
         let network = Rc::new(TcpNetwork::new(Pool::new(32 << 20).unwrap()));
+        let network = config.guard(Actor::Client, network).unwrap();
         let objects = Objects::connect(config, network).await.unwrap().with_patience(PATIENCE);
         let pool = objects.pool_named("data").unwrap();
         work(objects, pool).await

@@ -2,6 +2,8 @@
 
 use std::net::SocketAddr;
 
+use penstock_auth::Flaw;
+
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
     /// No connection was made, so nothing was sent.
@@ -13,6 +15,14 @@ pub enum Error {
     /// The peer may or may not have acted on the call.
     #[error("lost the connection to {peer}: {cause}")]
     Lost { peer: SocketAddr, cause: String },
+    /// Nothing was sent. Whatever has the address may yet make way for the right peer.
+    #[error(
+        "the key of the daemon at {peer} will not do: {flaw}; check the address, and which key \
+         PENSTOCK_KEY or the configuration names"
+    )]
+    Stranger { peer: SocketAddr, flaw: Flaw },
+    #[error("the monitors refuse the key of {name}: {flaw}; ask the administrator for a new one")]
+    Denied { name: String, flaw: Flaw },
     #[error("cannot listen on {address}: {cause}")]
     Listen { address: SocketAddr, cause: String },
     /// This node cannot use the fabric at all. The text gives the cause and the cure.
@@ -27,6 +37,12 @@ pub enum Error {
 impl Error {
     /// Whether the same call may succeed on a new connection.
     pub fn is_transient(&self) -> bool {
-        matches!(self, Self::Unreachable { .. } | Self::Refused { .. } | Self::Lost { .. })
+        matches!(
+            self,
+            Self::Unreachable { .. }
+                | Self::Refused { .. }
+                | Self::Lost { .. }
+                | Self::Stranger { .. }
+        )
     }
 }

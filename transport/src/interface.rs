@@ -1,18 +1,21 @@
 //! What every fabric offers: RDMA, TCP, and the in-memory one that simulations use.
 
 use std::any::Any;
-use std::fmt;
+use std::convert::Infallible;
+use std::future::pending;
 use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 use std::time::Duration;
+use std::{fmt, io};
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use futures::future::LocalBoxFuture;
 use ipnet::IpNet;
+use penstock_auth::{Rights, Roll, Ticket};
 use penstock_runtime::{Pool, sleep};
 use serde::Serialize;
 
-use crate::{Error, Message};
+use crate::{Error, Message, SMALL_HEAD_BYTES};
 
 /// Calls in flight on one connection. Further ones wait their turn.
 pub const MAX_CALLS_IN_FLIGHT: usize = 256;
@@ -79,7 +82,7 @@ pub trait Network {
 pub struct Call {
     pub message: Message,
     /// The most that the reply's head and payload can add up to, so that an RDMA caller can offer
-    /// room for them. Zero will do for a head within [`SMALL_HEAD_BYTES`](crate::SMALL_HEAD_BYTES).
+    /// room for them. Zero will do for a head within [`SMALL_HEAD_BYTES`].
     /// A longer reply than was allowed for ends the connection, on every fabric.
     pub reply_bytes: usize,
 }
@@ -87,8 +90,7 @@ pub struct Call {
 impl Call {
     /// The longest reply to accept.
     pub(crate) fn reply_limit(&self) -> usize {
-        self.reply_bytes
-            .clamp(crate::SMALL_HEAD_BYTES, crate::MAX_HEAD_BYTES + crate::MAX_PAYLOAD_BYTES)
+        self.reply_bytes.clamp(SMALL_HEAD_BYTES, crate::MAX_HEAD_BYTES + crate::MAX_PAYLOAD_BYTES)
     }
 }
 
@@ -125,7 +127,32 @@ pub trait Channel {
 
 pub trait Service {
     /// The session is dropped once the connection has ended and its last call has been served.
-    fn accept(&self, peer: SocketAddr) -> Rc<dyn Session>;
+    fn accept(&self, peer: Peer) -> Rc<dyn Session>;
+
+    /// The principals, as the server has last heard. A guard goes by them at every call.
+    fn roll(&self) -> Option<Roll> {
+        None
+    }
+}
+
+/// Who is at the calling end.
+#[derive(Clone, Debug)]
+pub struct Peer {
+    pub address: SocketAddr,
+    /// `None` where there is no guard, and peers are admitted by their addresses alone.
+    pub ticket: Option<Rc<Ticket>>,
+}
+
+impl Peer {
+    pub fn rights(&self) -> &Rights {
+        self.ticket.as_ref().map_or(&Rights::Monitor, |ticket| &ticket.rights)
+    }
+}
+
+impl From<SocketAddr> for Peer {
+    fn from(address: SocketAddr) -> Self {
+        Self { address, ticket: None }
+    }
 }
 
 pub struct Request {
@@ -144,6 +171,32 @@ pub trait Session {
     /// hold the largest message. While it is empty, the connection's later calls wait too.
     fn pool_for(&self, _kind: u8) -> Option<Pool> {
         None
+    }
+
+    /// Whether the caller has yet to say who it is. Until then it is given no room in the pool,
+    /// and no more time than the [`STALL_LIMIT`].
+    fn is_stranger(&self) -> bool {
+        false
+    }
+}
+
+impl dyn Session + '_ {
+    pub(crate) fn check_lengths(&self, head_bytes: usize, payload_bytes: usize) -> io::Result<()> {
+        if self.is_stranger() && (head_bytes > SMALL_HEAD_BYTES || payload_bytes > 0) {
+            return Err(io::Error::other("it sent a long message before it had proved a key"));
+        }
+        Ok(())
+    }
+
+    /// Fails if the caller stays a stranger, and otherwise never ends.
+    pub(crate) async fn await_introduction(&self) -> io::Result<Infallible> {
+        if self.is_stranger() {
+            sleep(STALL_LIMIT).await;
+        }
+        if self.is_stranger() {
+            return Err(io::Error::other("it has not proved a key in time"));
+        }
+        pending().await
     }
 }
 

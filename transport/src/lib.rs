@@ -3,11 +3,12 @@
 //! A caller sends a [`Message`] down a [`Channel`] and gets one back. A server's [`Service`] opens
 //! a [`Session`] for each connection, which answers the calls. The crate frames messages, matches
 //! replies to calls, moves payloads and applies back-pressure. Of a message's meaning it knows only
-//! the first byte.
+//! the first byte. Over any fabric, a [`guard`] lets in only those who prove a key.
 
 mod auto;
 mod connections;
 mod error;
+mod guard;
 mod interface;
 mod memory;
 mod message;
@@ -18,13 +19,15 @@ pub mod wire;
 pub use auto::{Preference, UnknownPreference, open};
 pub use connections::Connections;
 pub use error::Error;
+pub use guard::{Trust, delegate, guard};
 pub use interface::{
     Admission, Call, Channel, Endpoint, Fabric, Listener, MAX_CALLS_IN_FLIGHT, MAX_CONNECTIONS,
-    Network, Request, Route, STALL_LIMIT, Service, Session,
+    Network, Peer, Request, Route, STALL_LIMIT, Service, Session,
 };
 pub use memory::MemoryNetwork;
 pub use message::{
     FIRST_BULK_KIND, MAX_HEAD_BYTES, MAX_PAYLOAD_BYTES, Message, Payload, SMALL_HEAD_BYTES,
 };
+pub use penstock_auth::SEAL_BYTES;
 pub use rdma::{PLAIN_RDMA_MESSAGE_BYTES, listen_for_plain_rdma};
 pub use tcp::TcpNetwork;

@@ -6,6 +6,7 @@ use bytes::Bytes;
 use crate::Error;
 
 /// The longest head, its kind included: a mebibyte of 9P or LIOP 1 data and the fields around it.
+/// This limit and the next include a guard's [`SEAL_BYTES`](crate::SEAL_BYTES).
 pub const MAX_HEAD_BYTES: usize = (1 << 20) + 4096;
 /// A reply with no payload and a head of up to this length needs no [`Call::reply_bytes`](crate::Call).
 pub const SMALL_HEAD_BYTES: usize = 4096;

@@ -11,7 +11,7 @@ use futures::future::{LocalBoxFuture, join};
 use penstock_runtime::{Pool, Scope, Shard, now, sleep, spawn, timeout};
 use penstock_transport::{
     Admission, Call, Channel, Endpoint, Error, FIRST_BULK_KIND, MemoryNetwork, Message, Network,
-    Request, Service, Session,
+    Peer, Request, Service, Session,
 };
 
 const CALLER: IpAddr = IpAddr::V4(Ipv4Addr::new(10, 0, 0, 1));
@@ -24,7 +24,7 @@ const MINUTE: Duration = Duration::from_secs(60);
 struct Recorder(Rc<RefCell<Vec<usize>>>);
 
 impl Service for Recorder {
-    fn accept(&self, _: SocketAddr) -> Rc<dyn Session> {
+    fn accept(&self, _: Peer) -> Rc<dyn Session> {
         Rc::new(self.clone())
     }
 }

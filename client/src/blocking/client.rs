@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use futures::executor::block_on;
-use penstock_cluster::Config;
+use penstock_cluster::{Actor, Config};
 use penstock_p9p::Credentials;
 use penstock_runtime::{Pool, ShardOptions, ShardThread, timeout};
 use rustix::process::{getegid, geteuid, getgroups};
@@ -52,7 +52,7 @@ impl Client {
         let buffers = Buffers { write_behind, read_ahead_bytes: own.bytes() / 2 };
         let config = config.clone();
         let connecting = thread.handle().run(move || async move {
-            let network = penstock_transport::open(config.transport, &pool, own)?;
+            let network = config.network(Actor::Client, &pool, own)?;
             Ok::<_, Error>(Remote::new(Objects::connect(&config, network).await?))
         });
         Ok(Self(Arc::new(Shared {

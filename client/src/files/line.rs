@@ -9,7 +9,7 @@ use futures::future::{Either, select};
 use penstock_cluster::{ActiveProxy, ClusterMap};
 use penstock_p9p::{self as p9p, District, Errno, FilesystemId};
 use penstock_runtime::{Signal, Task, sleep, spawn, timeout};
-use penstock_transport::{Channel, Endpoint};
+use penstock_transport::{self as transport, Channel, Endpoint};
 
 use crate::Objects;
 
@@ -47,6 +47,8 @@ enum State<S> {
     Up(Rc<Connection<S>>),
     /// The file system has no such district, or has been removed.
     Gone,
+    /// The key gives no right to it, or has been revoked. A new one may yet be put in its file.
+    Barred,
 }
 
 /// Closes the connection, and so fails the calls on it, however its keeper stops.
@@ -87,11 +89,13 @@ impl<S: 'static> Line<S> {
         Self { _keeper: spawn(shared.clone().keep(greet)), shared }
     }
 
-    /// Waits for one without limit. `ESTALE` if there is no such district.
+    /// Waits for one without limit. `ESTALE` if there is no such district, and `EACCES` while the
+    /// key is refused.
     pub async fn connection(&self) -> Result<Rc<Connection<S>>, Errno> {
         let look = || match &*self.shared.state.borrow() {
             State::Up(connection) if connection.channel.is_open() => Some(Ok(connection.clone())),
             State::Gone => Some(Err(Errno::ESTALE)),
+            State::Barred => Some(Err(Errno::EACCES)),
             _ => None,
         };
         self.shared.changed.until_some(look).await
@@ -108,6 +112,7 @@ impl<S: 'static> Line<S> {
             State::Down { cause } => cause.clone(),
             State::Up(_) => "the connection was lost".into(),
             State::Gone => "it has been removed".into(),
+            State::Barred => "the key is refused".into(),
         }
     }
 }
@@ -167,6 +172,10 @@ impl<S> Shared<S> {
                     tracing::info!("lost the proxy at {endpoint}; waiting for it or another");
                     pause = FIRST_PAUSE;
                 }
+                Err(
+                    p9p::Error::Refused(Errno::EACCES)
+                    | p9p::Error::Transport(transport::Error::Denied { .. }),
+                ) => self.enter(State::Barred),
                 Err(error) => self.enter(State::Down { cause: error.to_string() }),
             }
             sleep(pause).await;

@@ -46,6 +46,7 @@ impl Proxies {
         let link = proxies.link(District::FIRST);
         match timeout(PATIENCE, link.line.connection()).await {
             Ok(Ok(_)) => Ok(proxies),
+            Ok(Err(Errno::EACCES)) => Err(Error::NoRight(filesystem.name.clone())),
             _ => Err(Error::NoProxy {
                 filesystem: filesystem.name.clone(),
                 cause: link.line.why_down(),

@@ -82,13 +82,14 @@ impl<'a> Daemons<'a> {
         let sections =
             top.list("proxy", &["id", "listen", "cache", "spread_after"], MAX_PROXIES)?;
         let proxy = |section| {
+            let id = ProxyId(self.id(section, "proxy")?);
+            let usual = ProxyConfig::new(id, self.address(&section.required("listen")?, 1)?);
             Ok(ProxyConfig {
-                id: ProxyId(self.id(section, "proxy")?),
-                listen: self.address(&section.required("listen")?, 1)?,
-                cache_bytes: memory(section, "cache", 1 << 20)?.unwrap_or(64 << 20),
+                cache_bytes: memory(section, "cache", 1 << 20)?.unwrap_or(usual.cache_bytes),
                 spread_after: section
                     .optional("spread_after", |count| count.integer(1..=u32::MAX))?
-                    .unwrap_or(1024),
+                    .unwrap_or(usual.spread_after),
+                ..usual
             })
         };
         sections.iter().map(proxy).collect()

@@ -1,9 +1,9 @@
 //! The `[healing]` table: how soon failures are acted on, and how data is looked after.
 
-use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use super::daemons::MAX_MEMORY_BYTES;
+use super::duration::{DAY_MS, LONGEST_MS, in_words};
 use super::section::{Field, Result, Section};
 
 const KEYS: &[&str] = &[
@@ -19,11 +19,6 @@ const KEYS: &[&str] = &[
     "lag_time",
     "lag_bytes",
 ];
-const DAY_MS: u64 = 86_400_000;
-/// Each unit in milliseconds, from the largest.
-const UNITS: [(&str, u64); 5] =
-    [("d", DAY_MS), ("h", 3_600_000), ("m", 60_000), ("s", 1000), ("ms", 1)];
-const LONGEST_MS: u64 = 3650 * DAY_MS;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Healing {
@@ -70,7 +65,7 @@ impl Default for Healing {
 pub(super) fn healing(field: &Field) -> Result<Healing> {
     let (section, usual) = (field.section(KEYS)?, Healing::default());
     let time = |key, least_ms, usual| {
-        Ok(section.optional(key, |field| duration(field, least_ms..=LONGEST_MS))?.unwrap_or(usual))
+        Ok(section.optional(key, |field| field.duration(least_ms..=LONGEST_MS))?.unwrap_or(usual))
     };
     let healing = Healing {
         heartbeat: time("heartbeat", 10, usual.heartbeat)?,
@@ -89,7 +84,7 @@ pub(super) fn healing(field: &Field) -> Result<Healing> {
             .optional("near_full", |field| field.integer(1..=100))?
             .unwrap_or(usual.near_full),
         lag_time: section
-            .optional("lag_time", |field| duration(field, 10..=60_000))?
+            .optional("lag_time", |field| field.duration(10..=60_000))?
             .unwrap_or(usual.lag_time),
         lag_bytes: section
             .optional("lag_bytes", |field| field.size(4 << 20..=MAX_MEMORY_BYTES))?
@@ -111,32 +106,4 @@ fn check_grace(section: &Section, healing: Healing) -> Result<Healing> {
              the grace at least twice the heartbeat"
         ),
     ))
-}
-
-fn duration(field: &Field, range_ms: RangeInclusive<u64>) -> Result<Duration> {
-    let time_ms = field.text().ok().and_then(milliseconds).ok_or_else(|| {
-        field.error(
-            "expected a number and one of the units ms, s, m, h and d, in quotes, such as \
-             \"500ms\", \"3.5s\" or \"10m\"",
-        )
-    })?;
-    if !range_ms.contains(&time_ms) {
-        let (least, most) = (in_words(*range_ms.start()), in_words(*range_ms.end()));
-        return Err(field.error(format!("it must be from {least} to {most}")));
-    }
-    Ok(Duration::from_millis(time_ms))
-}
-
-fn milliseconds(text: &str) -> Option<u64> {
-    let text = text.trim();
-    let (number, unit) = text.split_at(text.find(|letter| !matches!(letter, '0'..='9' | '.'))?);
-    let (_, unit_ms) =
-        UNITS.iter().find(|(name, _)| name.eq_ignore_ascii_case(unit.trim_start()))?;
-    Some((number.parse::<f64>().ok()? * *unit_ms as f64).round() as u64)
-}
-
-fn in_words(time_ms: u64) -> String {
-    let whole = UNITS.into_iter().find(|&(_, unit_ms)| time_ms.is_multiple_of(unit_ms));
-    let (unit, unit_ms) = whole.unwrap_or(("ms", 1));
-    format!("{}{unit}", time_ms / unit_ms)
 }

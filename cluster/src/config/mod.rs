@@ -1,10 +1,13 @@
 //! `cluster.toml`, the one file that every daemon and client of a cluster reads.
 
 mod daemons;
+mod duration;
 mod healing;
+pub(crate) mod key_file;
 mod pool;
 mod read;
 mod section;
+mod security;
 
 use std::fmt;
 use std::path::{Path, PathBuf};
@@ -12,9 +15,13 @@ use std::path::{Path, PathBuf};
 use penstock_runtime::Backend;
 use penstock_transport::{Admission, Endpoint, Preference};
 
+pub use duration::parse_duration;
 pub use healing::Healing;
+pub use security::{Protection, Security};
 
 use crate::{FilesystemSpec, Location, MonitorId, OsdId, PoolSpec, ProxyId, text};
+
+pub const KEY_VARIABLE: &str = "PENSTOCK_KEY";
 
 /// A configuration that has been checked as a whole: its pools can be placed.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -24,6 +31,7 @@ pub struct Config {
     pub name: String,
     pub transport: Preference,
     pub admission: Admission,
+    pub security: Security,
     pub backend: Backend,
     /// At least one of them is a founder.
     pub monitors: Vec<MonitorConfig>,
@@ -82,15 +90,17 @@ pub struct ClientConfig {
 }
 
 impl Config {
+    /// `PENSTOCK_KEY`, if it is set, overrides the file's `client_key`.
     pub fn load(file: &Path) -> Result<Self, ConfigError> {
         let unreadable = |error| ConfigError::of_file(file, format!("cannot read it: {error}"));
         let text = text::read(file).map_err(unreadable)?;
         let absolute = std::path::absolute(file).map_err(unreadable)?;
-        read::config(&section::Source {
-            file,
-            folder: absolute.parent().unwrap_or(&absolute),
-            text: &text,
-        })
+        let folder = absolute.parent().unwrap_or(&absolute);
+        let mut config = read::config(&section::Source { file, folder, text: &text })?;
+        if let Some(key) = std::env::var_os(KEY_VARIABLE).filter(|key| !key.is_empty()) {
+            config.security.client_key = Some(std::path::absolute(key).map_err(unreadable)?);
+        }
+        Ok(config)
     }
 
     /// Reads the text of a configuration. Its relative paths stay relative.
@@ -119,6 +129,13 @@ impl Config {
 
     fn lacks(&self, table: &str, id: u32) -> ConfigError {
         ConfigError::of_file(&self.file, format!("it has no [[{table}]] with id = {id}"))
+    }
+}
+
+impl ProxyConfig {
+    /// With the defaults for all else.
+    pub fn new(id: ProxyId, listen: Endpoint) -> Self {
+        Self { id, listen, cache_bytes: 64 << 20, spread_after: 1024 }
     }
 }
 
@@ -151,7 +168,7 @@ pub struct ConfigError {
 }
 
 impl ConfigError {
-    fn of_file(file: &Path, cause: String) -> Self {
+    pub(crate) fn of_file(file: &Path, cause: String) -> Self {
         Self { file: file.into(), line: None, key: None, cause }
     }
 }

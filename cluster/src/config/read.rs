@@ -10,6 +10,7 @@ use super::daemons::{Daemons, MAX_MEMORY_BYTES};
 use super::healing::healing;
 use super::pool::{POOL_KEYS, pool};
 use super::section::{Field, Result, Section, Source};
+use super::security::security;
 use super::{ClientConfig, Config};
 use crate::{
     ClusterId, ClusterMap, FilesystemSpec, MAX_DISTRICTS, MAX_FILESYSTEMS, MAX_POOLS, PoolSpec,
@@ -25,6 +26,7 @@ const KEYS: &[&str] = &[
     "proxy",
     "client",
     "healing",
+    "security",
     "pool",
     "filesystem",
 ];
@@ -48,6 +50,7 @@ pub(super) fn config(source: &Source) -> Result<Config> {
         client: client(&top)?,
         pools: Vec::new(),
         filesystems: Vec::new(),
+        security: security(source, &top)?,
         admission,
     };
 

@@ -80,9 +80,10 @@ impl ClusterMap {
     }
 
     pub(super) fn add_proxy(&mut self, id: ProxyId) -> Result<(), Refusal> {
-        require(self.proxies.len() < MAX_PROXIES || self.proxies.contains_key(&id), || {
-            format!("the cluster has {MAX_PROXIES} proxies, which is the most it can")
-        })?;
+        require(
+            self.permanent_proxy_count() < MAX_PROXIES || self.proxies.contains_key(&id),
+            || format!("the cluster has {MAX_PROXIES} proxies, which is the most it can"),
+        )?;
         self.proxies.entry(id).or_default();
         Ok(())
     }

@@ -8,8 +8,10 @@ mod order;
 mod osds;
 mod pinning;
 mod pools;
+mod principals;
 
 pub use order::{Loss, Order};
+pub use principals::Amendment;
 
 use crate::protocol::Refusal;
 

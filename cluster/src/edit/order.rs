@@ -10,8 +10,8 @@ use penstock_transport::Endpoint;
 
 use crate::protocol::Refusal;
 use crate::{
-    ClusterMap, FilesystemId, FilesystemSpec, GroupId, Location, Lost, MonitorId, OsdId, PoolSpec,
-    ProxyId, RuleSpec,
+    Amendment, ClusterMap, FilesystemId, FilesystemSpec, GroupId, Location, Lost, MonitorId, OsdId,
+    PoolSpec, ProxyId, RuleSpec,
 };
 
 /// Each is safe to send twice.
@@ -91,6 +91,10 @@ pub enum Order {
     /// Lets a proxy boot that the monitors' configuration lacks. While it does, a new leader that
     /// finds the proxy down forgets it.
     AddProxy(ProxyId) = 20,
+    AmendPrincipal {
+        name: String,
+        amendment: Amendment,
+    } = 21,
 }
 
 /// What to do about the groups whose data is lost without an OSD.
@@ -140,6 +144,7 @@ impl ClusterMap {
                 Ok(())
             }
             Order::AddProxy(id) => self.add_proxy(id),
+            Order::AmendPrincipal { ref name, ref amendment } => self.amend(name, amendment),
             Order::AddMonitor { .. } | Order::RemoveMonitor(_) => Err(Refusal::Invalid(format!(
                 "an edit of the map cannot {order}; send the order to the monitors"
             ))),
@@ -174,6 +179,7 @@ impl fmt::Display for Order {
                 write!(f, "record that the group {group} rolled back {} writes", lost.writes)
             }
             Self::DismissRollbacks { keys, .. } => write!(f, "dismiss {} rollbacks", keys.len()),
+            Self::AmendPrincipal { name, amendment } => write!(f, "{amendment} {name:?}"),
             Self::AddProxy(id) => write!(f, "add {id}"),
             Self::CreateFilesystem(spec) => write!(f, "make the file system {}", spec.name),
             Self::SetDistricts { filesystem, districts } => {

@@ -24,16 +24,22 @@ pub enum MonitorError {
         "the answer from {0} is not one that a monitor of this version gives; check the address, and that all nodes run one version"
     )]
     Garbled(Endpoint),
+    /// It and this process do not take each other's keys.
+    #[error(transparent)]
+    Key(penstock_transport::Error),
     #[error("no monitor within reach has a map of epoch {0}")]
     NoSuchEpoch(Epoch),
 }
 
 impl MonitorError {
-    /// Whether whatever answered is no monitor of this cluster.
+    /// Whether whatever answered is no monitor of this cluster, or will not serve this process.
     pub(super) fn is_stranger(&self) -> bool {
         matches!(
             self,
-            Self::Refused(Refusal::OtherCluster) | Self::OtherName { .. } | Self::Garbled(_)
+            Self::Refused(Refusal::OtherCluster)
+                | Self::OtherName { .. }
+                | Self::Garbled(_)
+                | Self::Key(_)
         )
     }
 }

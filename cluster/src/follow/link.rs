@@ -11,7 +11,7 @@ use std::time::Duration;
 use futures::future::{Either, select};
 use futures::stream::{FuturesUnordered, StreamExt};
 use penstock_runtime::{Instant, Signal, now, sleep, timeout};
-use penstock_transport::{Call, Connections, Endpoint, Message};
+use penstock_transport::{Call, Connections, Endpoint, Error, Message};
 
 use super::MonitorError;
 use crate::protocol::{Refusal, Reply, Request, WATCH_LIMIT};
@@ -81,8 +81,11 @@ impl Link {
             .and_then(|message| message.check().map(|()| message))
             .map_err(|error| Miss::Failed(Refusal::Invalid(error.to_string()).into()))?;
         let call = Call { message, reply_bytes: request.reply_bytes() };
-        let answer = self.connections.call(address, call).await;
-        match answer.map_err(|error| unreachable(address, error.to_string()))?.decode() {
+        let answer = self.connections.call(address, call).await.map_err(|error| match error {
+            Error::Stranger { .. } | Error::Denied { .. } => Miss::Failed(MonitorError::Key(error)),
+            other => unreachable(address, other.to_string()),
+        });
+        match answer?.decode() {
             Ok(Reply::Refused(refusal)) => Err(Miss::Failed(refusal.into())),
             Ok(Reply::NotLeader(hint)) => Err(Miss::Elsewhere(hint.map(|(_, address)| address))),
             Ok(reply) => Ok(reply),

@@ -193,6 +193,7 @@ impl Monitors {
                     Ok(map) if map.process(daemon) != Some(process) => return error,
                     _ => tracing::warn!("a beacon was refused: {error}"),
                 },
+                Err(error @ MonitorError::Key(_)) => tracing::warn!("{error}"),
                 _ => {}
             }
             sleep(self.until_round(BEACON_INTERVAL)).await;

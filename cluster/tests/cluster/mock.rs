@@ -1,7 +1,7 @@
 //! Three monitors without consensus: a test says who leads, and who hears of new maps.
 
 use std::cell::{Cell, RefCell};
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -10,7 +10,8 @@ use penstock_cluster::protocol::{Refusal, Reply, Request};
 use penstock_cluster::{ClusterMap, Config, Daemon, MapHistory, MonitorId, Monitors};
 use penstock_runtime::{Pool, Shard, timeout};
 use penstock_transport::{
-    self as transport, Connections, Endpoint, Listener, MemoryNetwork, Message, Service, Session,
+    self as transport, Connections, Endpoint, Listener, MemoryNetwork, Message, Peer, Service,
+    Session,
 };
 
 pub struct World {
@@ -144,7 +145,7 @@ pub type Answer = LocalBoxFuture<'static, Result<Message, transport::Error>>;
 struct Door(Rc<dyn Fn(Message) -> Answer>);
 
 impl Service for Door {
-    fn accept(&self, _peer: SocketAddr) -> Rc<dyn Session> {
+    fn accept(&self, _peer: Peer) -> Rc<dyn Session> {
         Rc::new(self.clone())
     }
 }

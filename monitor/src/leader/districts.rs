@@ -2,15 +2,20 @@
 //!
 //! Those that have no proxy are placed first. Then districts move, but only to a proxy that is
 //! steady: until each file system is spread evenly, and then until the proxies' loads are even.
+//!
+//! A dataset that has ephemeral proxies is dealt among those alone.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use penstock_cluster::{ActiveProxy, ClusterMap, District, ProxyId};
+use penstock_cluster::{ActiveProxy, ClusterMap, District, FilesystemId, ProxyId};
 
 /// A file system's place in the map's list.
 type Index = usize;
 
-pub struct Deal {
+pub struct Deal(Vec<Team>);
+
+/// The permanent proxies, or the ephemeral ones of one dataset.
+struct Team {
     hands: BTreeMap<ProxyId, Hand>,
 }
 
@@ -24,23 +29,11 @@ struct Hand {
 
 impl Deal {
     pub fn new(map: &ClusterMap, is_steady: impl Fn(ProxyId) -> bool) -> Self {
-        let districts = vec![Vec::new(); map.filesystems.len()];
-        let empty = |id| Hand { is_steady: is_steady(id), load: 0, districts: districts.clone() };
         let up = map.proxies.iter().filter(|(_, proxy)| proxy.up);
-        let mut deal = Self { hands: up.map(|(&id, _)| (id, empty(id))).collect() };
-        let mut orphans = Vec::new();
-        for (index, filesystem) in map.filesystems.iter().enumerate() {
-            for district in filesystem.district_ids() {
-                match filesystem.active(district).and_then(|it| deal.hands.get_mut(&it.id)) {
-                    Some(hand) => hand.take(index, district),
-                    None => orphans.push((index, district)),
-                }
-            }
-        }
-        orphans.into_iter().for_each(|(index, district)| deal.place(index, district));
-        (0..map.filesystems.len()).for_each(|index| while deal.spread(index).is_some() {});
-        while deal.level().is_some() {}
-        deal
+        let teams = BTreeSet::from_iter(up.map(|(id, _)| id.dataset()));
+        let team_of = |filesystem| Some(filesystem).filter(|&it| teams.contains(&Some(it)));
+        let deal = |&team| Team::new(map, team, |it| team_of(it) == team, &is_steady);
+        Self(teams.iter().map(deal).collect())
     }
 
     pub fn changes(&self, map: &ClusterMap) -> bool {
@@ -54,6 +47,38 @@ impl Deal {
             tracing::info!("epoch {since}: {id} is to serve {district} of {}", filesystem.name);
             filesystem.districts[usize::from(district.0)] = Some(ActiveProxy { id, since });
         }
+    }
+
+    fn moves(&self, map: &ClusterMap) -> impl Iterator<Item = (Index, District, ProxyId)> {
+        self.0.iter().flat_map(|team| team.moves(map))
+    }
+}
+
+impl Team {
+    fn new(
+        map: &ClusterMap,
+        dataset: Option<FilesystemId>,
+        is_to_serve: impl Fn(FilesystemId) -> bool,
+        is_steady: impl Fn(ProxyId) -> bool,
+    ) -> Self {
+        let districts = vec![Vec::new(); map.filesystems.len()];
+        let empty = |id| Hand { is_steady: is_steady(id), load: 0, districts: districts.clone() };
+        let up = map.proxies.iter().filter(|(id, proxy)| proxy.up && id.dataset() == dataset);
+        let mut team = Self { hands: up.map(|(&id, _)| (id, empty(id))).collect() };
+        let own = || map.filesystems.iter().enumerate().filter(|(_, it)| is_to_serve(it.id));
+        let mut orphans = Vec::new();
+        for (index, filesystem) in own() {
+            for district in filesystem.district_ids() {
+                match filesystem.active(district).and_then(|it| team.hands.get_mut(&it.id)) {
+                    Some(hand) => hand.take(index, district),
+                    None => orphans.push((index, district)),
+                }
+            }
+        }
+        orphans.into_iter().for_each(|(index, district)| team.place(index, district));
+        own().for_each(|(index, _)| while team.spread(index).is_some() {});
+        while team.level().is_some() {}
+        team
     }
 
     fn moves(&self, map: &ClusterMap) -> impl Iterator<Item = (Index, District, ProxyId)> {
@@ -169,6 +194,24 @@ mod tests {
         assert_eq!(deal(&mut map, &[0]), [1, 1]);
         set_up(&mut map, 1, false);
         assert_eq!(deal(&mut map, &[0]), [0, 0]);
+    }
+
+    #[test]
+    fn ephemeral_proxies_serve_their_own_dataset_and_no_other_while_they_last() {
+        let mut map = with_filesystems(&[2, 1]);
+        let [a, b] = [1, 2].map(|serial| ProxyId::ephemeral(map.filesystems[0].id, serial).0);
+        for (proxy, up, expected) in [
+            (0, true, [0, 0, 0]),
+            (a, true, [a, a, 0]),
+            (b, true, [a, b, 0]),
+            (0, false, [a, b, 0]),
+            (a, false, [b, b, 0]),
+            (1, true, [b, b, 1]),
+            (b, false, [1, 1, 1]),
+        ] {
+            set_up(&mut map, proxy, up);
+            assert_eq!(deal(&mut map, &[]), expected);
+        }
     }
 
     #[test]

@@ -2,7 +2,8 @@
 
 use penstock_cluster::protocol::Refusal;
 use penstock_cluster::{
-    ClusterMap, Daemon, Location, MAX_SHARDS, Order, OsdId, OsdInfo, ProxyId, Standing, StoreId,
+    ClusterMap, Daemon, Location, MAX_EPHEMERAL_PROXIES, MAX_SHARDS, Order, OsdId, OsdInfo,
+    ProxyId, Standing, StoreId,
 };
 use penstock_transport::Endpoint;
 
@@ -83,6 +84,16 @@ pub fn boot_proxy(
     process: u64,
     endpoint: Endpoint,
 ) -> Result<(), Refusal> {
+    if let Some(dataset) = id.dataset() {
+        let refuse = |cause: &str| Err(Refusal::Invalid(format!("{id} cannot join: {cause}")));
+        if map.filesystem(dataset).is_none() {
+            return refuse("its dataset has been removed");
+        }
+        if map.proxies.len() - map.permanent_proxy_count() >= MAX_EPHEMERAL_PROXIES {
+            return refuse(&format!("the cluster has {MAX_EPHEMERAL_PROXIES} ephemeral proxies"));
+        }
+        map.proxies.entry(id).or_default();
+    }
     let proxy = map.proxies.get_mut(&id).ok_or_else(|| unknown(Daemon::Proxy(id)))?;
     (proxy.up, proxy.up_from) = (true, map.epoch);
     (proxy.process, proxy.endpoint) = (process, Some(endpoint));
@@ -116,8 +127,19 @@ pub fn mark_down(map: &mut ClusterMap, daemon: Daemon) {
                 (osd.up, osd.down_at) = (false, map.epoch);
             }
         }
+        Daemon::Proxy(id) if id.dataset().is_some() => {
+            map.proxies.remove(&id);
+            vacate_districts(map);
+        }
         Daemon::Proxy(id) => {
             map.proxies.entry(id).and_modify(|proxy| proxy.up = false);
         }
+    }
+}
+
+/// Takes the districts from the proxies that have left the map.
+pub fn vacate_districts(map: &mut ClusterMap) {
+    for place in map.filesystems.iter_mut().flat_map(|filesystem| &mut filesystem.districts) {
+        place.take_if(|active| !map.proxies.contains_key(&active.id));
     }
 }

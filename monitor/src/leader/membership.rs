@@ -203,6 +203,8 @@ impl Leader {
         let (mut policy, now) = self.policy();
         match daemon {
             Daemon::Osd(id) => policy.damping.note(id, lapse, now),
+            // It never comes back under that id.
+            Daemon::Proxy(id) if id.dataset().is_some() => {}
             Daemon::Proxy(id) => policy.probation.note_failure(id, now),
         }
     }

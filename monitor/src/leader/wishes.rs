@@ -1,12 +1,18 @@
-//! What the configuration asks of the map: proxies, pools and file systems.
+//! What the configuration asks of the map: its first principals, proxies, pools and file systems.
 //!
 //! OSDs, weights, and a pool's rule, `groups` and `min_size` are only starting values, since orders
 //! change them. A file system's `districts` are the fewest that it is to have.
 
+use std::sync::Arc;
+
+use penstock_auth::Principals;
 use penstock_cluster::protocol::Refusal;
 use penstock_cluster::{ClusterMap, Config, FilesystemSpec, MAX_PROXIES, Order, PoolSpec, ProxyId};
 
+use super::edits::vacate_districts;
+
 pub struct Wishes {
+    founders: Principals,
     proxies: Vec<ProxyId>,
     pools: Vec<PoolSpec>,
     filesystems: Vec<FilesystemSpec>,
@@ -15,6 +21,7 @@ pub struct Wishes {
 impl Wishes {
     pub fn of(config: &Config) -> Self {
         Self {
+            founders: config.security.founders.clone(),
             proxies: config.proxies.iter().map(|proxy| proxy.id).collect(),
             pools: config.pools.clone(),
             filesystems: config.filesystems.clone(),
@@ -23,11 +30,12 @@ impl Wishes {
 
     /// Adds what is missing to a draft, and returns a sentence for each wish that cannot be met.
     pub fn grant(&self, map: &mut ClusterMap) -> Vec<String> {
+        if map.principals.is_empty() {
+            map.principals = Arc::new(self.founders.clone());
+        }
         // One that is up may be known to another monitor, whose configuration is newer.
         map.proxies.retain(|id, proxy| proxy.up || self.proxies.contains(id));
-        for place in map.filesystems.iter_mut().flat_map(|filesystem| &mut filesystem.districts) {
-            place.take_if(|active| !map.proxies.contains_key(&active.id));
-        }
+        vacate_districts(map);
         let mut unmet = Vec::new();
         unmet.extend(self.proxies.iter().filter_map(|&id| grant_proxy(map, id).err()));
         unmet.extend(self.pools.iter().filter_map(|spec| grant_pool(map, spec).err()));
@@ -49,7 +57,7 @@ impl Wishes {
 }
 
 fn grant_proxy(map: &mut ClusterMap, id: ProxyId) -> Result<(), String> {
-    if map.proxies.len() >= MAX_PROXIES && !map.proxies.contains_key(&id) {
+    if map.permanent_proxy_count() >= MAX_PROXIES && !map.proxies.contains_key(&id) {
         return Err(format!(
             "adds {id} to {MAX_PROXIES} proxies, with those that it omits but are up"
         ));

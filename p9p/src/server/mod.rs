@@ -3,24 +3,25 @@
 //! Calls that use fids go to a [`FidService`], and calls by number to a [`Storage`].
 
 mod by_number;
+mod confine;
 mod in_flight;
 mod load;
 mod session;
 
 use std::cell::{Cell, RefCell};
-use std::net::SocketAddr;
 use std::rc::Rc;
 
 use futures::future::{LocalBoxFuture, ready};
-use penstock_transport::{self as transport, Message, Service};
+use penstock_transport::{self as transport, Message, Peer, Service};
 
+use self::confine::confine;
 use self::in_flight::InFlight;
 pub use self::in_flight::Turn;
 use self::load::{Load, Share};
 use self::session::{ByNumber, Session};
 use crate::message::{FSync, HWalk, Reply, Request, Version, Write, is_extension};
 use crate::plain::{Dialect, Fid, HandleQid, IO_HEADER_BYTES, Qid, Terms};
-use crate::{Errno, MAX_MESSAGE_BYTES, SessionId, Storage};
+use crate::{Errno, FilesystemId, MAX_MESSAGE_BYTES, SessionId, Storage};
 
 const MIN_MESSAGE_BYTES: u32 = 4096;
 /// The size and the tag, which count towards `msize` but are the transport's to add.
@@ -45,7 +46,7 @@ pub trait FidService: 'static {
 /// Serves any number of sessions, in either dialect.
 pub struct Server<F> {
     shared: Rc<Shared<F>>,
-    by_number: Option<Rc<BeginByNumber>>,
+    by_number: Option<(FilesystemId, Rc<BeginByNumber>)>,
 }
 
 type BeginByNumber = dyn Fn(SessionId, u32) -> Box<dyn ByNumber>;
@@ -70,14 +71,14 @@ impl<F: FidService> Server<F> {
     }
 
     /// A server that also answers calls by number, and shares this one's bounds.
-    pub fn with_storage<S: Storage>(&self, storage: Rc<S>) -> Self {
+    pub fn with_storage<S: Storage>(&self, filesystem: FilesystemId, storage: Rc<S>) -> Self {
         let begin = move |id, io_bytes| Box::new(Session::new(storage.clone(), id, io_bytes)) as _;
-        Self { shared: self.shared.clone(), by_number: Some(Rc::new(begin)) }
+        Self { shared: self.shared.clone(), by_number: Some((filesystem, Rc::new(begin))) }
     }
 }
 
 impl<F: FidService> Service for Server<F> {
-    fn accept(&self, peer: SocketAddr) -> Rc<dyn transport::Session> {
+    fn accept(&self, peer: Peer) -> Rc<dyn transport::Session> {
         Rc::new(Connection {
             server: Self { shared: self.shared.clone(), by_number: self.by_number.clone() },
             agreed: RefCell::default(),
@@ -93,7 +94,7 @@ struct Connection<F: FidService> {
     /// Each `Tversion` ends one session and may begin another.
     agreed: RefCell<Option<Rc<Agreed<F>>>>,
     in_flight: Rc<InFlight>,
-    peer: SocketAddr,
+    peer: Peer,
     share: Share,
 }
 
@@ -111,7 +112,7 @@ impl<F: FidService> transport::Session for Connection<F> {
     ) -> LocalBoxFuture<'static, Result<Message, transport::Error>> {
         let Some(admitted) = self.server.shared.load.admit(&request.message) else {
             let cause = "the server has too many calls in progress".into();
-            return Box::pin(ready(Err(transport::Error::Lost { peer: self.peer, cause })));
+            return Box::pin(ready(Err(transport::Error::Lost { peer: self.peer.address, cause })));
         };
         let turn = self.in_flight.begin(request.tag, admitted);
         Box::pin(async move {
@@ -127,7 +128,7 @@ impl<F: FidService> Connection<F> {
         let request = decode(&message)?;
         // A write keeps its buffer, so that the transport reads no more of them than it has room for.
         let _buffer = Some(message).filter(|_| kind == Write::KIND);
-        let request = match request {
+        let mut request = match request {
             Request::Version(offer) => {
                 self.agreed.take();
                 turn.flush_all().await;
@@ -142,6 +143,14 @@ impl<F: FidService> Connection<F> {
         let agreed = self.agreed.borrow().clone().ok_or(Errno::EPROTO)?;
         if bytes > agreed.message_bytes as usize {
             return Err(Errno::EMSGSIZE);
+        }
+        match &self.server.by_number {
+            _ if self.peer.rights().grants().is_none() => {}
+            Some((filesystem, _)) if is_by_number(kind) => {
+                confine(self.peer.rights(), *filesystem, &mut request)?
+            }
+            // Calls with fids are carried out with the server's own rights.
+            _ => return Err(Errno::EACCES),
         }
         let room = self.server.shared.load.reply_room(&self.share, &request);
         let room = turn.unless_flushed(room).await?;
@@ -168,7 +177,7 @@ impl<F: FidService> Connection<F> {
                 version,
                 message_bytes,
                 fids: shared.fids.begin(id, io_bytes),
-                by_number: by_number.as_ref().map(|begin| begin(id, io_bytes)),
+                by_number: by_number.as_ref().map(|(_, begin)| begin(id, io_bytes)),
             })
         }));
         Ok(Terms { message_bytes, version: version.unwrap_or("unknown").into() })

@@ -9,6 +9,7 @@ use penstock_runtime::{now, sleep, timeout};
 
 use super::clients::TICK;
 use super::{Namespace, require};
+use crate::database::Transaction;
 
 impl Namespace {
     pub(super) fn resume_client(&self, session: SessionId, call: Resume) -> Result<(), Errno> {
@@ -89,7 +90,8 @@ impl Namespace {
         let opens = self.holds.borrow().all_of(session);
         for open in opens {
             let close = Close { open, closing: Closing::WritesFailed };
-            let record = |transaction: &mut _| self.record_close(transaction, session, &close);
+            let record =
+                |transaction: &mut Transaction| self.record_close(transaction, session, &close);
             let Err(errno) = self.database.transact_lazily(record).await else { continue };
             tracing::warn!("cannot record that a client left a file open: {errno}");
             // While its mark stands, a client could come back and claim its locks. So it keeps

@@ -41,7 +41,7 @@ pub fn listen(
         while let Some(end) = dials.next().await {
             connections.retain(|connection| !connection.is_finished());
             if admission.allows(end.0.caller) {
-                let session = service.accept(SocketAddr::new(end.0.caller, 0));
+                let session = service.accept(SocketAddr::new(end.0.caller, 0).into());
                 connections.push(spawn(converse(end, session, pool.clone())));
             }
         }

@@ -56,6 +56,7 @@ impl Intake {
         let lent_bytes = lent.iter().map(|extent| extent.bytes as usize).sum::<usize>();
         let payload_bytes = carried.len() + lent_bytes;
         check_lengths(kind, head_bytes, payload_bytes).map_err(io::Error::other)?;
+        session.check_lengths(head_bytes, payload_bytes)?;
         let extents: Vec<Extent> = lent.iter().chain(lent_head).copied().collect();
         if head_bytes == 0 || extents.iter().any(|extent| extent.bytes == 0) {
             return Err(io::Error::other("a message has an empty part"));

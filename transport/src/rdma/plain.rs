@@ -73,7 +73,7 @@ impl Framing for Plain {
             link.id.accept(&Offer { queue_pair_number, read_depth: 0, private_data: &[] })
         })??;
         let connection = Rc::new(Connection { link: link.clone(), replies: RefCell::default() });
-        Ok(spawn(connection.run(peer, self.service.accept(peer), self.pool.clone())))
+        Ok(spawn(connection.run(peer, self.service.accept(peer.into()), self.pool.clone())))
     }
 }
 

@@ -10,7 +10,7 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 
 use bytes::Bytes;
-use futures::future::try_join5;
+use futures::future::{try_join, try_join5};
 use penstock_runtime::{Counter, Permit, Semaphore, Task, random, sleep, spawn};
 
 use super::credits::{Credits, MIN_WINDOW};
@@ -44,7 +44,7 @@ impl Framing for Credited {
     ) -> io::Result<Task<()>> {
         let hello: Hello = frame::decode_greeting(greeting)?;
         let connection = Connection::new(link.clone(), welcome(link, &hello, read_depth)?);
-        Ok(spawn(connection.run(peer, self.0.accept(peer), hello.pulse)))
+        Ok(spawn(connection.run(peer, self.0.accept(peer.into()), hello.pulse)))
     }
 }
 
@@ -98,7 +98,7 @@ impl Connection {
             self.admit(&*session),
             self.dispatch(&session),
             self.answer(),
-            self.beat(pulse),
+            try_join(self.beat(pulse), session.await_introduction()),
         )
         .await;
         log_ending(peer, &error);

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures::future::try_join;
+use futures::future::try_join3;
 use penstock_runtime::socket::{TcpListener, TcpStream};
 use penstock_runtime::{Pool, Semaphore, Task, sleep, spawn};
 
@@ -37,7 +37,8 @@ pub async fn accept(
                 tracing::warn!("refused {peer}: {MAX_CONNECTIONS} connections are open");
             }
             Ok((stream, peer)) => {
-                connections.push(spawn(converse(stream, peer, service.accept(peer), pool.clone())))
+                let session = service.accept(peer.into());
+                connections.push(spawn(converse(stream, peer, session, pool.clone())))
             }
             Err(error) => {
                 tracing::warn!("cannot accept a connection: {error}");
@@ -55,7 +56,13 @@ struct Connection {
 async fn converse(stream: TcpStream, peer: SocketAddr, session: Rc<dyn Session>, pool: Pool) {
     let connection = Rc::new(Connection { stream, outbox: Outbox::default() });
     let sending = connection.outbox.drain(&connection.stream);
-    match try_join(sending, receive(&connection, session, &pool)).await {
+    match try_join3(
+        sending,
+        receive(&connection, session.clone(), &pool),
+        session.await_introduction(),
+    )
+    .await
+    {
         Err(error) if matches!(error.kind(), io::ErrorKind::Other | io::ErrorKind::TimedOut) => {
             tracing::warn!("closed the connection from {peer}: {error}");
         }
@@ -72,6 +79,7 @@ async fn receive(
     let turns = Semaphore::new(MAX_CALLS_IN_FLIGHT);
     loop {
         let prefix = reader.prefix().await?;
+        session.check_lengths(prefix.head_bytes, prefix.payload_bytes)?;
         let turn = turns.acquire(1).await;
         let pool = session.pool_for(prefix.kind).unwrap_or_else(|| pool.clone());
         let request =

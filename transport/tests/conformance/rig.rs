@@ -12,7 +12,7 @@ use futures::future::LocalBoxFuture;
 use penstock_runtime::{Backend, Pool, Shard, ShardOptions, Signal, sleep, timeout};
 use penstock_transport::{
     Admission, Call, Channel, Error, FIRST_BULK_KIND, Listener, MemoryNetwork, Message, Network,
-    Payload, Preference, Request, Route, Service, Session,
+    Payload, Peer, Preference, Request, Route, Service, Session,
 };
 
 pub const PLAIN: u8 = 100;
@@ -156,7 +156,7 @@ impl Server {
 }
 
 impl Service for Server {
-    fn accept(&self, _peer: SocketAddr) -> Rc<dyn Session> {
+    fn accept(&self, _peer: Peer) -> Rc<dyn Session> {
         Rc::new(self.clone())
     }
 }

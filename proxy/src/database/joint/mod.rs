@@ -17,7 +17,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use penstock_liop::Epoch;
 use penstock_p9p::{District, Errno, Time};
 use penstock_runtime::Defect;
-use penstock_transport::MAX_HEAD_BYTES;
+use penstock_transport::{MAX_HEAD_BYTES, SEAL_BYTES};
 
 pub(super) use self::coordinator::Coordinator;
 pub(super) use self::locks::{Locks, Wanted};
@@ -87,7 +87,7 @@ impl Errand {
             Self::Lend { keys, .. } | Self::Peek { keys } if !Key::is_alone(keys) => {
                 participant::PAGE_REPLY_BYTES
             }
-            Self::ListDirtyTables => MAX_HEAD_BYTES,
+            Self::ListDirtyTables => MAX_HEAD_BYTES - SEAL_BYTES,
             _ => 0,
         }
     }

@@ -59,7 +59,7 @@ struct Pending<T> {
 
 impl Tapped {
     async fn attach(gateway: &Gateway) -> Self {
-        let session = gateway.server.accept(gateway.listener.endpoint());
+        let session = gateway.server.accept(gateway.listener.endpoint().into());
         let tap = Rc::new(Tap { session, last_tag: Cell::new(0), answered: RefCell::default() });
         let client = Rc::new(Client::negotiate(tap.clone()).await.unwrap());
         Self { root: client.attach("", 0).await.unwrap().0, client, tap }
