@@ -58,7 +58,7 @@ struct Up {
     /// A key of [healing] for a new cluster, such as out_after=30s; may be repeated
     #[arg(long, value_name = "KEY=VALUE")]
     healing: Vec<Setting>,
-    /// authenticate, or none, which trusts whoever can connect [default: authenticate]
+    /// authenticate, encrypt, or none, which trusts whoever can connect [default: authenticate]
     #[arg(long, value_name = "MODE")]
     security: Option<Protection>,
 }

@@ -6,7 +6,9 @@ use std::str::FromStr;
 use ring::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
 
 use crate::keys::{KEY_BYTES, from_hex};
-use crate::{Flaw, Identity, Principal, Principals, Rights, Secret, Signed, Ticket};
+use crate::{
+    Access, Flaw, Identity, NotaryKeys, Principal, Principals, Rights, Secret, Signed, Ticket,
+};
 
 const MONITOR: &str = "monitor";
 const FOUNDERS: [(&str, Rights); 3] =
@@ -35,6 +37,14 @@ impl Authority {
         let ticket = borsh::to_vec(ticket).expect("a ticket is short");
         let signature = self.signer.sign(&ticket).as_ref().try_into().expect("Ed25519's length");
         Signed { ticket, signature }
+    }
+
+    /// Those that a daemon with these rights needs, to sign or check capabilities.
+    pub fn notary_keys(&self, rights: &Rights) -> NotaryKeys {
+        let all = NotaryKeys::All(self.secret.derive(b"capabilities"));
+        let Some(grants) = rights.grants() else { return all };
+        let served = grants.datasets.iter().filter(|&(_, &access)| access == Access::Serve);
+        NotaryKeys::Of(served.filter_map(|(&id, _)| Some((id, all.of(id)?))).collect())
     }
 
     /// The secret with which monitors shake hands.

@@ -1,7 +1,7 @@
 //! A secret, the public key that stands for it, and all that a key file holds.
 
-use std::fmt;
 use std::str::FromStr;
+use std::{fmt, io};
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use curve25519_dalek::MontgomeryPoint;
@@ -76,6 +76,19 @@ impl FromStr for Secret {
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         from_hex(text).map(Self::from)
+    }
+}
+
+/// Only for the encrypted end of a handshake.
+impl BorshSerialize for Secret {
+    fn serialize<W: io::Write>(&self, writer: &mut W) -> io::Result<()> {
+        writer.write_all(self.bytes())
+    }
+}
+
+impl BorshDeserialize for Secret {
+    fn deserialize_reader<R: io::Read>(reader: &mut R) -> io::Result<Self> {
+        <[u8; KEY_BYTES]>::deserialize_reader(reader).map(Self::from)
     }
 }
 

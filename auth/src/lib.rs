@@ -2,12 +2,15 @@
 //!
 //! The monitors share an [`Authority`]. It signs a [`Ticket`] for each key of the [`Principals`]
 //! in the map. Two ends prove their keys and show their tickets in a [`Handshake`], and then
-//! [`Seal`] what they send. The crate takes randomness from the system, and nothing else: it reads
+//! [`Seal`] what they send. A proxy signs a [`Capability`] for each file that is opened.
+//!
+//! The crate takes randomness from the system, and nothing else: it reads
 //! no clock, file or socket. `docs/security.md` says what it protects against.
 
 #![forbid(unsafe_code)]
 
 mod authority;
+mod capability;
 mod handshake;
 mod keys;
 mod principals;
@@ -17,6 +20,7 @@ mod seal;
 mod ticket;
 
 pub use authority::{Authority, AuthorityKey};
+pub use capability::{Capability, Notary, NotaryKeys};
 pub use handshake::{Handshake, HandshakeError};
 pub use keys::{Identity, PublicKey, Secret};
 pub use principals::{MAX_KEYS, MAX_PRINCIPALS, Principal, Principals, Roll};

@@ -8,13 +8,16 @@ use crate::Forgery;
 const MAX_GAPS: usize = 4096;
 
 /// The numbers that have come on one connection: all below `next`, but for the `gaps`.
-#[derive(Default)]
 pub struct ReplayWindow {
     next: u64,
     gaps: BTreeSet<u64>,
 }
 
 impl ReplayWindow {
+    pub fn after(number: u64) -> Self {
+        Self { next: number + 1, gaps: BTreeSet::new() }
+    }
+
     /// Succeeds at most once for each number.
     pub fn admit(&mut self, number: u64) -> Result<(), Forgery> {
         if number < self.next {
@@ -36,9 +39,9 @@ mod tests {
 
     #[test]
     fn each_number_is_admitted_once_in_any_order() {
-        let mut window = ReplayWindow::default();
+        let mut window = ReplayWindow::after(0);
         // One slow call is overtaken by far more than there may be gaps.
-        for number in [2, 0].into_iter().chain(3..100_000).chain([1]) {
+        for number in [3, 2].into_iter().chain(4..100_000).chain([1]) {
             assert_eq!(window.admit(number), Ok(()));
             assert_eq!(window.admit(number), Err(Forgery));
         }
@@ -46,9 +49,9 @@ mod tests {
 
     #[test]
     fn a_leap_costs_bounded_memory() {
-        let mut window = ReplayWindow::default();
+        let mut window = ReplayWindow::after(0);
         assert_eq!(window.admit(1 << 60), Ok(()));
         assert_eq!(window.gaps.len(), MAX_GAPS);
-        assert_eq!([0, u64::MAX].map(|number| window.admit(number)), [Err(Forgery); 2]);
+        assert_eq!([1, u64::MAX].map(|number| window.admit(number)), [Err(Forgery); 2]);
     }
 }

@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use penstock_auth::Identity;
 use penstock_runtime::Pool;
-use penstock_transport::{self as transport, Network, Trust};
+use penstock_transport::{self as transport, Network, Secrecy, Trust};
 
 use crate::{Config, Protection, keys, permit};
 
@@ -40,6 +40,10 @@ impl Config {
         let trust = Trust {
             load_key: Box::new(self.key_loader(actor)),
             monitors: self.monitors.iter().map(|monitor| monitor.listen).collect(),
+            secrecy: match self.security.mode {
+                Protection::Encrypt => Secrecy::Everything,
+                _ => Secrecy::Nothing,
+            },
             ticket_lifetime: self.security.ticket_lifetime,
             may_answer: permit::answer,
         };

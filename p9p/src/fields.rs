@@ -52,7 +52,7 @@ pub struct Opened {
     /// The handle is [`Attributes::handle`].
     pub attributes: Attributes,
     pub layout: Layout,
-    /// Opaque, to be shown to the OSDs. This server leaves it empty.
+    /// Opaque, to be shown to the OSDs. It is empty for a key that needs none.
     pub capability: Text,
 }
 

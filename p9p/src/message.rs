@@ -185,7 +185,8 @@ calls! {
     /// Closing what is not open does nothing.
     146 Close { open: OpenId, closing: Closing } -> ();
     /// Opens again, on a new connection, what the last had open. Answers with those that are gone.
-    148 Reopen { files: Short<Held> } -> Short<OpenId>;
+    /// A key that is given capabilities shows one for each file.
+    148 Reopen { files: Short<Held>, capabilities: Short<Text> } -> Short<OpenId>;
     /// Up to `limit` entries, from `.` and `..` on.
     150 List { caller: Credentials, directory: Inode, after: Cookie, limit: u16 } -> Listing;
     152 Query { caller: Credentials, inode: Inode, question: Question } -> Vec<u8>;
@@ -200,9 +201,18 @@ calls! {
     } -> ();
     /// Reports that writes ending at `end` have reached the OSDs, the last of them made at `at`.
     /// `revision` is the file's as known before the first of them. It is safe to send again.
-    156 Wrote { inode: Inode, end: u64, revision: Revision, at: Time, set_id: SetId } -> Attributes;
+    156 Wrote {
+        inode: Inode,
+        end: u64,
+        revision: Revision,
+        at: Time,
+        set_id: SetId,
+        capability: Text,
+    } -> Attributes;
     /// statfs(2), for the pool that holds the file's data.
     158 Measure { inode: Inode } -> Space;
+    /// The same capability with a later expiry, for as long as its file exists.
+    94 Renew { capability: Text } -> Text;
 
     // Clients that outlive their connections, and their locks.
 

@@ -214,7 +214,7 @@ fn p9p_messages_are_as_the_manual_has_them() {
     r(145, Reply::Open(opened()), "FILE LAYOUT 010078");
     t(146, Close { open, closing: Closing::WritesFailed }, "0800000000000000 01");
     r(147, Reply::Close(()), "");
-    t(148, Reopen { files: vec![Held { open, inode, flags: OpenFlags::WRITE_ONLY }].into() }, "0100 0800000000000000 INODE 01000000");
+    t(148, Reopen { files: vec![Held { open, inode, flags: OpenFlags::WRITE_ONLY }].into(), capabilities: Vec::new().into() }, "0100 0800000000000000 INODE 01000000 0000");
     r(149, Reply::Reopen(vec![open].into()), "0100 0800000000000000");
     t(150, List { caller: caller(), directory, after: Cookie(5), limit: 6 }, "CALLER INODE 0500000000000000 0600");
     r(151, Reply::List(Listing { entries: vec![Entry { cookie: Cookie(5), attributes: FILE, name: x() }].into(), is_last: true }), "0100 0500000000000000 FILE 010078 01");
@@ -229,7 +229,7 @@ fn p9p_messages_are_as_the_manual_has_them() {
     }
     t(154, SetXattr { request, caller: caller(), inode, name: x(), value: Some(vec![0xaa]), mode: XattrMode::Create }, "REQUEST CALLER INODE 010078 01 01000000 aa 01");
     r(155, Reply::SetXattr(()), "");
-    t(156, Wrote { inode, end: 5, revision: Revision(6), at: time(1, 2), set_id: SetId::Clear }, "INODE 0500000000000000 0600000000000000 0100000000000000 0200000000000000 01");
+    t(156, Wrote { inode, end: 5, revision: Revision(6), at: time(1, 2), set_id: SetId::Clear, capability: "".into() }, "INODE 0500000000000000 0600000000000000 0100000000000000 0200000000000000 01 0000");
     r(157, Reply::Wrote(FILE), "FILE");
     t(158, Measure { inode }, "INODE");
     r(159, Reply::Measure(SPACE), "SPACE");
@@ -257,5 +257,7 @@ fn lock_messages_are_as_the_manual_has_them() {
     t(90, TestLock { inode, lock }, &format!("INODE {lock_hex}"));
     r(91, Reply::TestLock(Some(Conflict { lock, is_local: false })), &format!("01 {lock_hex} 00"));
     t(92, Withdraw { inode, ticket }, "INODE 0600000000000000");
+    t(94, Renew { capability: "x".into() }, "0100 78");
+    r(95, Reply::Renew("x".into()), "0100 78");
     r(93, Reply::Withdraw(()), "");
 }

@@ -124,7 +124,9 @@ impl Peer {
         let reply_bytes = question.reply_bytes();
         let message = Message::encode(&(KIND, question)).map_err(|_| Errno::E2BIG)?;
         message.check().map_err(|_| Errno::E2BIG)?;
-        let connection = self.line.connection().await?;
+        // A key that is refused may yet be replaced, and must not pass for a peer's answer.
+        let or_later = |errno| if errno == Errno::EACCES { Errno::EAGAIN } else { errno };
+        let connection = self.line.connection().await.map_err(or_later)?;
         let Ok(reply) = connection.channel.call(Call { message, reply_bytes }).await else {
             self.line.hang_up(&connection);
             return Err(Errno::EAGAIN);

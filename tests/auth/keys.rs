@@ -5,14 +5,14 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use penstock_client::Errno;
 
 use crate::harness::{Cluster, assert_contains, refusal, succeed, wait_for};
-use crate::rig::{self, add, admin, client, make_key, read, with_key, write};
-
-const EVERYONE: &str = "--dataset a --any-user --allow-root";
+use crate::rig::{
+    self, EVERYONE, SHORT_LIFETIME, add, admin, client, make_key, read, with_key, write,
+};
 
 fn mode(path: &Path) -> u32 {
     fs::metadata(path).unwrap().permissions().mode() & 0o777
@@ -66,14 +66,9 @@ fn a_revoked_principal_loses_what_it_has_open_and_what_it_delegated() {
 
 #[test]
 fn keys_are_rotated_and_tickets_renewed_under_running_daemons_and_clients() {
-    const LIFETIME: Duration = Duration::from_secs(6);
     let cluster = rig::start();
-    cluster.down();
-    let text = fs::read_to_string(cluster.config()).unwrap();
-    let security = format!("[security]\nticket_lifetime = \"{}s\"\n", LIFETIME.as_secs());
-    fs::write(cluster.config(), text + &security).unwrap();
-    cluster.up();
-    let (ann, start) = (add(&cluster, "ann", EVERYONE), Instant::now());
+    rig::shorten_tickets(&cluster);
+    let ann = add(&cluster, "ann", EVERYONE);
     let (old, user) = (cluster.scratch("old"), client(&cluster, &ann, "a").unwrap());
     fs::copy(&ann, &old).unwrap();
     let pids = cluster.daemons().into_iter().map(|daemon| cluster.pid(&daemon));
@@ -88,10 +83,14 @@ fn keys_are_rotated_and_tickets_renewed_under_running_daemons_and_clients() {
         make_key(&cluster, &admin(&cluster), &file, &format!("rotate {name}"));
         cluster.run(&["auth", "retire", name]);
     }
+    let (open, start) = (user.create("/open").unwrap(), Instant::now());
     wait_for("every first ticket to expire", || {
+        open.write_at(b"x", 0).and_then(|_| open.sync()).unwrap();
         write(&user, "/g", "g").unwrap();
-        (start.elapsed() > LIFETIME * 3 / 2).then_some(())
+        (start.elapsed() > SHORT_LIFETIME).then_some(())
     });
+    open.write_at(b"y", 1).and_then(|_| open.close()).unwrap();
+    assert_eq!(read(&user, "/open").unwrap(), "xy");
     cluster.wait_for_health();
     assert!(pids.into_iter().all(crate::harness::is_alive));
 }

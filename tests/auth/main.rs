@@ -1,5 +1,7 @@
 //! Keys and rights, as administrators, users and jobs meet them.
 
+mod capabilities;
+mod encryption;
 mod ephemeral;
 #[path = "../harness/mod.rs"]
 mod harness;

@@ -1,11 +1,17 @@
 //! A cluster with two datasets, and keys for it.
 
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::Duration;
 
 use penstock_client::{Client, Config, Error, OpenOptions};
 
 use crate::harness::{Cluster, succeed};
+
+pub const SHORT_LIFETIME: Duration = Duration::from_secs(6);
+/// The rights of an unconfined user of `a`.
+pub const EVERYONE: &str = "--dataset a --any-user --allow-root";
 
 /// Each of `a` and `b` has the file `/f`, which holds its name.
 pub fn start() -> Cluster {
@@ -15,6 +21,15 @@ pub fn start() -> Cluster {
         write(&client(&cluster, &admin(&cluster), name).unwrap(), "/f", name).unwrap();
     }
     cluster
+}
+
+/// Starts the cluster again, with tickets and capabilities that last only so long.
+pub fn shorten_tickets(cluster: &Cluster) {
+    cluster.down();
+    let text = fs::read_to_string(cluster.config()).unwrap();
+    let security = format!("[security]\nticket_lifetime = \"{}s\"\n", SHORT_LIFETIME.as_secs());
+    fs::write(cluster.config(), text + &security).unwrap();
+    cluster.up();
 }
 
 pub fn admin(cluster: &Cluster) -> PathBuf {

@@ -11,11 +11,11 @@ use std::{fmt, io};
 use borsh::{BorshDeserialize, BorshSerialize};
 use futures::future::LocalBoxFuture;
 use ipnet::IpNet;
-use penstock_auth::{Rights, Roll, Ticket};
+use penstock_auth::Roll;
 use penstock_runtime::{Pool, sleep};
 use serde::Serialize;
 
-use crate::{Error, Message, SMALL_HEAD_BYTES};
+use crate::{Error, Message, Peer, SMALL_HEAD_BYTES};
 
 /// Calls in flight on one connection. Further ones wait their turn.
 pub const MAX_CALLS_IN_FLIGHT: usize = 256;
@@ -132,26 +132,6 @@ pub trait Service {
     /// The principals, as the server has last heard. A guard goes by them at every call.
     fn roll(&self) -> Option<Roll> {
         None
-    }
-}
-
-/// Who is at the calling end.
-#[derive(Clone, Debug)]
-pub struct Peer {
-    pub address: SocketAddr,
-    /// `None` where there is no guard, and peers are admitted by their addresses alone.
-    pub ticket: Option<Rc<Ticket>>,
-}
-
-impl Peer {
-    pub fn rights(&self) -> &Rights {
-        self.ticket.as_ref().map_or(&Rights::Monitor, |ticket| &ticket.rights)
-    }
-}
-
-impl From<SocketAddr> for Peer {
-    fn from(address: SocketAddr) -> Self {
-        Self { address, ticket: None }
     }
 }
 

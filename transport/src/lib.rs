@@ -12,6 +12,7 @@ mod guard;
 mod interface;
 mod memory;
 mod message;
+mod peer;
 mod rdma;
 mod tcp;
 pub mod wire;
@@ -19,15 +20,17 @@ pub mod wire;
 pub use auto::{Preference, UnknownPreference, open};
 pub use connections::Connections;
 pub use error::Error;
-pub use guard::{Trust, delegate, guard};
+pub use guard::{Secrecy, Trust, delegate, guard};
 pub use interface::{
     Admission, Call, Channel, Endpoint, Fabric, Listener, MAX_CALLS_IN_FLIGHT, MAX_CONNECTIONS,
-    Network, Peer, Request, Route, STALL_LIMIT, Service, Session,
+    Network, Request, Route, STALL_LIMIT, Service, Session,
 };
 pub use memory::MemoryNetwork;
 pub use message::{
     FIRST_BULK_KIND, MAX_HEAD_BYTES, MAX_PAYLOAD_BYTES, Message, Payload, SMALL_HEAD_BYTES,
 };
+use peer::Pass;
+pub use peer::Peer;
 pub use penstock_auth::SEAL_BYTES;
 pub use rdma::{PLAIN_RDMA_MESSAGE_BYTES, listen_for_plain_rdma};
 pub use tcp::TcpNetwork;

@@ -15,7 +15,7 @@ use penstock_auth::{
 use penstock_runtime::{Pool, Shard, sleep};
 use penstock_transport::{
     Admission, Call, Channel, Endpoint, Error, FIRST_BULK_KIND, Listener, MemoryNetwork, Message,
-    Network, Peer, Request, Route, Service, Session, Trust, delegate, guard,
+    Network, Peer, Request, Route, SEAL_BYTES, Secrecy, Service, Session, Trust, delegate, guard,
 };
 
 const LIFETIME: Duration = Duration::from_secs(3600);
@@ -49,7 +49,7 @@ impl Service for Greeter {
 impl Session for Greeting {
     fn serve(self: Rc<Self>, _: Request) -> LocalBoxFuture<'static, Result<Message, Error>> {
         self.0.served.update(|count| count + 1);
-        Box::pin(async move { Message::encode(&(9u8, &self.1.ticket.as_ref().unwrap().name)) })
+        Box::pin(async move { Message::encode(&(9u8, &self.1.ticket().unwrap().name)) })
     }
 }
 
@@ -89,10 +89,15 @@ fn simulate(test: impl AsyncFnOnce(&Rig)) {
 }
 
 fn guarded(network: Rc<dyn Network>, key: &KeyFile) -> Rc<dyn Network> {
+    guarded_with(Secrecy::Nothing, network, key)
+}
+
+fn guarded_with(secrecy: Secrecy, network: Rc<dyn Network>, key: &KeyFile) -> Rc<dyn Network> {
     let key = key.clone();
     let trust = Trust {
         load_key: Box::new(move || Ok(key.borrow().clone())),
         monitors: vec![address(MONITOR)],
+        secrecy,
         ticket_lifetime: LIFETIME,
         may_answer: |rights, _| rights.grants().is_none(),
     };
@@ -326,8 +331,9 @@ fn flipped(message: Message, byte: usize) -> Message {
 }
 
 /// Asks twice on one connection. Returns how many calls were answered, and how many served.
-async fn meddled(rig: &Rig, meddle: Rc<Meddling>) -> (usize, usize) {
-    let client = guarded(Rc::new(Meddler(rig.bare(CLIENT), meddle)), &rig.founder("admin"));
+async fn meddled(rig: &Rig, secrecy: Secrecy, meddle: Rc<Meddling>) -> (usize, usize) {
+    let client =
+        guarded_with(secrecy, Rc::new(Meddler(rig.bare(CLIENT), meddle)), &rig.founder("admin"));
     let channel = client.connect(address(OSD)).await.unwrap();
     let answers = [name_on(&*channel).await, name_on(&*channel).await];
     (answers.iter().flatten().count(), rig.greeter.served.take())
@@ -335,20 +341,47 @@ async fn meddled(rig: &Rig, meddle: Rc<Meddling>) -> (usize, usize) {
 
 #[test]
 fn a_head_that_is_altered_or_replayed_ends_the_connection() {
+    meddle_with_heads(Secrecy::Nothing, SEAL_BYTES - 16);
+    meddle_with_heads(Secrecy::Everything, SEAL_BYTES);
+}
+
+#[test]
+fn only_encryption_hides_a_message_and_guards_its_payload() {
     simulate(async |rig| {
-        assert_eq!(meddled(rig, Rc::new(|to, call| to.call(call.into()))).await, (2, 2));
-        for byte in 0..question().message.head.len() + penstock_transport::SEAL_BYTES {
+        for (secrecy, is_open) in [(Secrecy::Nothing, true), (Secrecy::Everything, false)] {
+            let watch: Rc<Meddling> = Rc::new(move |to, call| {
+                assert_eq!(call.payload == question().message.payload, is_open);
+                assert_eq!(call.head.starts_with(&question().message.head), is_open);
+                Box::pin(async move {
+                    let reply = to.call(call.into()).await?;
+                    assert_eq!(reply.head.windows(5).any(|part| part == b"admin"), is_open);
+                    Ok(reply)
+                })
+            });
+            assert_eq!(meddled(rig, secrecy, watch).await, (2, 2));
+            let swap: Rc<Meddling> = Rc::new(|to, call| {
+                to.call(call.with_payload(Bytes::from_static(b"PAYLOAD")).into())
+            });
+            assert_eq!(meddled(rig, secrecy, swap).await, if is_open { (2, 2) } else { (0, 0) });
+        }
+    });
+}
+
+fn meddle_with_heads(secrecy: Secrecy, seal_bytes: usize) {
+    simulate(async |rig| {
+        assert_eq!(meddled(rig, secrecy, Rc::new(|to, call| to.call(call.into()))).await, (2, 2));
+        for byte in 0..question().message.head.len() + seal_bytes {
             let alter_call: Rc<Meddling> =
                 Rc::new(move |to, call| to.call(flipped(call, byte).into()));
-            assert_eq!(meddled(rig, alter_call).await, (0, 0));
+            assert_eq!(meddled(rig, secrecy, alter_call).await, (0, 0));
             let alter_reply: Rc<Meddling> = Rc::new(move |to, call| {
                 Box::pin(async move { Ok(flipped(to.call(call.into()).await?, byte)) })
             });
-            assert_eq!(meddled(rig, alter_reply).await, (0, 1));
+            assert_eq!(meddled(rig, secrecy, alter_reply).await, (0, 1));
         }
         let shorten: Rc<Meddling> =
             Rc::new(|to, call| to.call(call.with_payload(Bytes::from_static(b"pay")).into()));
-        assert_eq!(meddled(rig, shorten).await, (0, 0));
+        assert_eq!(meddled(rig, secrecy, shorten).await, (0, 0));
 
         let replay_call: Rc<Meddling> = Rc::new(|to, call| {
             Box::pin(async move {
@@ -356,7 +389,7 @@ fn a_head_that_is_altered_or_replayed_ends_the_connection() {
                 to.call(call.into()).await
             })
         });
-        assert_eq!(meddled(rig, replay_call).await, (0, 1));
+        assert_eq!(meddled(rig, secrecy, replay_call).await, (0, 1));
         let first = Rc::new(RefCell::new(None));
         let replay_reply: Rc<Meddling> = Rc::new(move |to, call| {
             let first = first.clone();
@@ -365,6 +398,6 @@ fn a_head_that_is_altered_or_replayed_ends_the_connection() {
                 Ok(first.borrow_mut().get_or_insert(reply).clone())
             })
         });
-        assert_eq!(meddled(rig, replay_reply).await, (1, 2));
+        assert_eq!(meddled(rig, secrecy, replay_reply).await, (1, 2));
     });
 }

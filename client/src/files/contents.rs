@@ -17,6 +17,7 @@ use penstock_p9p::{Attributes, Handle, Layout, OpenId, Opened, Revision, Time};
 use penstock_runtime::{Semaphore, Signal, sleep, spawn};
 
 use super::append::Token;
+use super::capabilities::{Capabilities, Purpose, Renewable};
 use super::link::Link;
 use super::locks::{Locks, UnderLocks};
 use super::overlap;
@@ -36,7 +37,9 @@ pub struct Contents {
     pub link: Rc<Link>,
     pub locks: Locks,
     pub token: Token,
-    objects: Objects,
+    pub capabilities: Rc<Capabilities>,
+    /// They show the capability for looking and reading.
+    pub objects: Objects,
     /// The latest that the proxy has said. A size only grows within a revision, so the greatest
     /// pair is the latest, in whatever order the answers come.
     agreed: Cell<(Revision, u64)>,
@@ -68,6 +71,12 @@ impl Contents {
         // The link to the proxy keeps the map fresh, and a miss would cost only some reads.
         let map = objects.monitors().map();
         let coding = map.pool(PoolId(opened.layout.pool)).and_then(|pool| pool.coding());
+        let capabilities = link.holdings.capabilities_for(opened.attributes.inode);
+        let objects = objects.showing(Renewable {
+            capabilities: capabilities.clone(),
+            purpose: Purpose::Looking,
+            link: link.clone(),
+        });
         Self {
             handle: opened.attributes.handle(),
             layout: opened.layout,
@@ -76,6 +85,7 @@ impl Contents {
             link,
             locks: Locks::default(),
             token: Token::default(),
+            capabilities,
             objects,
             agreed: Cell::default(),
             flights: RefCell::default(),
@@ -101,7 +111,9 @@ impl Contents {
     /// For writes that rest on the locks that are held now. A batch is the only copy of its data,
     /// so it must outlast any chance of a rollback.
     fn for_writing(self: &Rc<Self>) -> Objects {
-        self.objects.on_all_holders().by_leave(UnderLocks::of(self))
+        let (capabilities, link) = (self.capabilities.clone(), self.link.clone());
+        let capability = Renewable { capabilities, purpose: Purpose::Writing, link };
+        self.objects.on_all_holders().by_leave(UnderLocks::of(self)).showing(capability)
     }
 
     /// Whether its file system has been.
@@ -259,7 +271,8 @@ impl Contents {
         let Some(Written { end, revision, at, set_id }) = self.reporting.get() else {
             return;
         };
-        let wrote = Wrote { inode: self.handle.inode, end, revision, at, set_id };
+        let capability = self.capabilities.get(Purpose::Writing);
+        let wrote = Wrote { inode: self.handle.inode, end, revision, at, set_id, capability };
         let answer = self.link.call(wrote).await;
         self.reporting.set(None);
         match answer {

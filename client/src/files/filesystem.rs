@@ -171,6 +171,7 @@ impl FileSystem {
     fn admit(&self, open: OpenId, flags: OpenFlags, opened: Opened) -> File {
         let inode = opened.attributes.inode;
         let contents = self.contents(inode).unwrap_or_else(|| self.begin_tending(&opened));
+        contents.capabilities.add(flags, &opened.capability);
         contents.link.holdings.hold(Held { open, inode, flags });
         contents.forget_read_ahead(&(0..u64::MAX));
         let reader = Rc::new(ReadAhead::new(self.0.allowance.clone()));
@@ -199,7 +200,7 @@ impl FileSystem {
         let mut readers = contents.readers.borrow_mut();
         readers.remove(&open);
         if readers.is_empty() {
-            contents.link.holdings.remove_locked(contents.handle.inode);
+            contents.link.holdings.forget(contents.handle.inode);
             self.0.open.borrow_mut().remove(&contents.handle.inode);
             self.0.closed.notify();
         }

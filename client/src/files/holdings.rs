@@ -9,12 +9,15 @@ use std::rc::{Rc, Weak};
 use futures::channel::oneshot;
 use penstock_p9p::{Held, Inode, LEASE, Notice, OpenId, Ticket};
 use penstock_runtime::{Instant, Signal, now, sleep};
+use penstock_transport::wire::Text;
 
+use super::capabilities::{Capabilities, Purpose};
 use super::contents::Contents;
 
 #[derive(Default)]
 pub struct Holdings {
     open: RefCell<BTreeMap<OpenId, Held>>,
+    capabilities: RefCell<BTreeMap<Inode, Rc<Capabilities>>>,
     /// The open files for which this client has asked for any lock.
     locked: RefCell<BTreeMap<Inode, Weak<Contents>>>,
     /// Each is dropped when its waiter should ask again.
@@ -47,8 +50,24 @@ impl Holdings {
         self.open.borrow().contains_key(&open)
     }
 
-    pub fn open_files(&self) -> Vec<Held> {
-        self.open.borrow().values().copied().collect()
+    /// Each with the capability that proves it.
+    pub fn open_files(&self) -> Vec<(Held, Text)> {
+        let proof = |held: &Held| {
+            let purpose = if held.flags.writes() { Purpose::Writing } else { Purpose::Looking };
+            self.capabilities.borrow().get(&held.inode).map(|it| it.get(purpose))
+        };
+        self.open.borrow().values().map(|held| (*held, proof(held).unwrap_or_default())).collect()
+    }
+
+    /// They are kept until the file is [forgotten](Self::forget).
+    pub fn capabilities_for(&self, inode: Inode) -> Rc<Capabilities> {
+        self.capabilities.borrow_mut().entry(inode).or_default().clone()
+    }
+
+    /// For a file whose last opening has been closed.
+    pub fn forget(&self, inode: Inode) {
+        self.capabilities.borrow_mut().remove(&inode);
+        self.remove_locked(inode);
     }
 
     pub fn add_locked(&self, contents: &Rc<Contents>) {
@@ -84,6 +103,12 @@ impl Holdings {
         while let Some(end) = self.lease_end.get().filter(|&end| end > now()) {
             sleep(end - now()).await;
         }
+    }
+
+    /// The key is refused, so no lease can be renewed.
+    pub fn forfeit_locks(&self) {
+        self.locked_files().iter().for_each(|contents| contents.lose_locks());
+        self.wake_waiters();
     }
 
     /// The file system has been removed.

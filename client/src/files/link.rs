@@ -12,6 +12,7 @@ use penstock_p9p::message::{Call, Listen, Relock, Reopen, Resume, Settle};
 use penstock_p9p::plain::HandleQid;
 use penstock_p9p::{self as p9p, ClientId, District, FilesystemId, Held, LAPSED, LISTEN_LIMIT};
 use penstock_runtime::{Semaphore, Task, now, sleep, spawn};
+use penstock_transport::wire::{Errno, Text};
 use penstock_transport::{Channel, MAX_CALLS_IN_FLIGHT};
 
 use super::Line;
@@ -20,9 +21,10 @@ use super::holdings::Holdings;
 use super::line::promptly;
 use crate::{Error, Objects};
 
-/// Few enough that the proxy needs no buffer of its pool for the call, and so many that all the calls
-/// can be in flight together.
+/// Few enough that the proxy needs no buffer of its pool for the call. Without capabilities, they
+/// are so many that all the calls can be in flight together.
 const FILES_PER_REOPEN: usize = 256;
+const FILES_PER_PROVEN_REOPEN: usize = 112;
 /// The rest of the connection is left for `Listen`, and for calls that have been abandoned.
 const MAX_CALLS: usize = MAX_CALLS_IN_FLIGHT - 16;
 
@@ -82,8 +84,14 @@ fn ends_session(error: &p9p::Error) -> bool {
 async fn listen(line: Rc<Line<p9p::Client>>, holdings: Rc<Holdings>, calls: Semaphore) {
     loop {
         holdings.needed.until(|| !holdings.is_empty() || calls.available() < MAX_CALLS).await;
-        let Ok(connection) = line.connection().await else {
-            return holdings.end();
+        let connection = match line.connection().await {
+            Ok(connection) => connection,
+            Err(Errno::EACCES) => {
+                holdings.forfeit_locks();
+                sleep(LISTEN_LIMIT).await;
+                continue;
+            }
+            Err(_) => return holdings.end(),
         };
         let (sent_at, renew) = (now(), holdings.has_locks());
         match promptly(&*connection.channel, connection.session.call(Listen { renew })).await {
@@ -123,9 +131,15 @@ async fn keep_alive(session: &p9p::Client, resume: Resume) -> Result<Infallible,
 
 async fn restore(session: &p9p::Client, holdings: &Holdings) -> Result<(), p9p::Error> {
     // All at once: any answer may wait for an OSD while the proxy's grace runs out.
-    let reopen = |files: &[Held]| session.call(Reopen { files: files.to_vec().into() });
     let files = holdings.open_files();
-    for gone in try_join_all(files.chunks(FILES_PER_REOPEN).map(reopen)).await? {
+    let is_proven = files.iter().any(|(_, capability)| !capability.is_empty());
+    let reopen = |some: &[(Held, Text)]| {
+        let (files, mut capabilities): (Vec<_>, Vec<_>) = some.iter().cloned().unzip();
+        capabilities.retain(|_| is_proven);
+        session.call(Reopen { files: files.into(), capabilities: capabilities.into() })
+    };
+    let at_once = if is_proven { FILES_PER_PROVEN_REOPEN } else { FILES_PER_REOPEN };
+    for gone in try_join_all(files.chunks(at_once).map(reopen)).await? {
         gone.iter().for_each(|&open| holdings.let_go(open));
     }
     let relock = async |contents: Rc<Contents>| {

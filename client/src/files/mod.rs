@@ -4,6 +4,7 @@
 //! OSDs. `docs/consistency.md` says what is guaranteed.
 
 mod append;
+mod capabilities;
 mod contents;
 mod fetch;
 mod file;

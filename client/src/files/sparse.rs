@@ -9,6 +9,7 @@ use penstock_liop::{Answer, Guard, Mutation, ObjectName, Operation, PoolId, Quer
 use penstock_p9p::message::Wrote;
 use penstock_p9p::{Attributes, Errno, SetId, Time};
 
+use super::capabilities::Purpose;
 use super::{File, MAX_READ_BYTES};
 use crate::Error;
 
@@ -106,7 +107,9 @@ impl File {
     /// Has the proxy mark the file as modified, and grow it to `end` if it is shorter.
     async fn report(&self, end: u64, known: &Attributes) -> Result<Attributes, Error> {
         let &Attributes { inode, revision, .. } = known;
-        let wrote = Wrote { inode, end, revision, at: Time::now(), set_id: SetId::Keep };
+        let capability = self.contents().capabilities.get(Purpose::Writing);
+        let wrote =
+            Wrote { inode, end, revision, at: Time::now(), set_id: SetId::Keep, capability };
         let attributes = self.contents().link.call_if(wrote, || self.check_locks()).await?;
         self.contents().reconcile(attributes);
         Ok(attributes)
@@ -188,7 +191,7 @@ impl File {
             return Ok(rest.collect());
         }
         let [from, until] = [rest.start, rest.end].map(|it| Some(self.contents().name_of(it)));
-        let mut listed = self.filesystem().objects().list(PoolId(self.layout().pool), from, until);
+        let mut listed = self.contents().objects.list(PoolId(self.layout().pool), from, until);
         let (mut first, mut left_out) = (BTreeSet::new(), rest.end);
         while let Some((name, _)) = listed.try_next().await? {
             if let ObjectName::File(fid) = name {

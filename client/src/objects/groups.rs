@@ -92,8 +92,10 @@ impl Objects {
             map.pool(pool).is_some_and(|pool| pool.groups == rest.groups).then_some(rest.group)
         };
         let attempt = async |channel: &dyn Channel, epoch, _| {
-            let (from, until, capability) = (rest.from.clone(), rest.until.clone(), Vec::new());
-            liop::list(channel, ListingRequest { epoch, capability, pool, group, from, until })
+            let (from, until) = (rest.from.clone(), rest.until.clone());
+            let request =
+                |capability| ListingRequest { epoch, capability, pool, group, from, until };
+            self.with_capability(async |capability| liop::list(channel, request(capability)).await)
                 .await
         };
         Ok(match self.insist(unless_split, attempt).await? {

@@ -1,6 +1,7 @@
 //! Objects: what a client can ask of the OSDs.
 
 mod attempts;
+mod capability;
 mod clock;
 mod groups;
 mod leave;
@@ -22,6 +23,7 @@ use penstock_transport::wire::Errno;
 use penstock_transport::{Channel, Connections, Network};
 
 use crate::Error;
+pub(crate) use capability::Capability;
 use clock::RequestClock;
 pub(crate) use leave::Leave;
 use ledger::{Ledger, Place};
@@ -50,6 +52,7 @@ pub struct Objects {
     patience: Duration,
     silence_limit: Duration,
     leave: Option<Rc<dyn Leave>>,
+    capability: Option<Rc<dyn Capability>>,
 }
 
 impl Objects {
@@ -70,6 +73,7 @@ impl Objects {
             patience: Duration::MAX,
             silence_limit: SILENCE_LIMIT,
             leave: None,
+            capability: None,
         }
     }
 
@@ -81,6 +85,11 @@ impl Objects {
     /// A clone that needs `leave` for each attempt at an operation.
     pub(crate) fn by_leave(&self, leave: impl Leave + 'static) -> Self {
         Self { leave: Some(Rc::new(leave)), ..self.clone() }
+    }
+
+    /// A clone that shows `capability` with each operation and listing.
+    pub(crate) fn showing(&self, capability: impl Capability + 'static) -> Self {
+        Self { capability: Some(Rc::new(capability)), ..self.clone() }
     }
 
     /// A clone whose changes, answers and refusals rest only on what every holder has, in a PROAR
@@ -161,21 +170,22 @@ impl Objects {
         let (request, time_us) =
             (RequestId { client: self.client, sequence }, self.clock.time_us());
         let attempt = async |channel: &dyn Channel, epoch, is_retry| {
-            let (object, capability, snapshots) =
-                (object.clone(), Vec::new(), Snapshots::default());
-            let envelope = Envelope {
+            let envelope = |capability| Envelope {
                 epoch,
                 request,
                 time_us,
                 is_retry,
                 capability,
                 pool,
-                object,
-                snapshots,
+                object: object.clone(),
+                snapshots: Snapshots::default(),
                 consistency,
             };
-            let call = liop::call(channel, envelope, operation);
-            leave::call_by(self.leave.as_deref(), channel, call).await
+            self.with_capability(async |capability| {
+                let call = liop::call(channel, envelope(capability), operation);
+                leave::call_by(self.leave.as_deref(), channel, call).await
+            })
+            .await
         };
         let outcome = self.insist(|map: &ClusterMap| map.group_of(pool, object), attempt).await?;
         let outcome = outcome.ok_or_else(|| Error::NoSuchPool(pool.to_string()))?;

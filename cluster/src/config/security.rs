@@ -28,6 +28,7 @@ pub enum Protection {
     None,
     #[default]
     Authenticate,
+    Encrypt,
 }
 
 pub(super) fn security(source: &Source, top: &Section) -> Result<Security> {
@@ -57,10 +58,10 @@ impl FromStr for Protection {
     type Err = String;
 
     fn from_str(text: &str) -> std::result::Result<Self, Self::Err> {
-        [Self::Authenticate, Self::None]
+        [Self::Authenticate, Self::Encrypt, Self::None]
             .into_iter()
             .find(|mode| mode.to_string().eq_ignore_ascii_case(text))
-            .ok_or_else(|| format!("unknown mode {text:?}: use authenticate or none"))
+            .ok_or_else(|| format!("unknown mode {text:?}: use authenticate, encrypt or none"))
     }
 }
 
@@ -69,6 +70,7 @@ impl fmt::Display for Protection {
         f.write_str(match self {
             Self::None => "none",
             Self::Authenticate => "authenticate",
+            Self::Encrypt => "encrypt",
         })
     }
 }

@@ -32,7 +32,7 @@ pub fn request(peer: &Peer, request: &Request) -> Result<(), Refusal> {
         }
         Request::Order { order, .. } => rights.cover(&Rights::Admin) || is_own_affair(peer, order),
     };
-    let Some(ticket) = peer.ticket.as_ref().filter(|_| !is_allowed) else { return Ok(()) };
+    let Some(ticket) = peer.ticket().filter(|_| !is_allowed) else { return Ok(()) };
     let deed = match request {
         Request::Order { order, .. } => format!("{order}; that takes an administrator's"),
         _ => "run this daemon; check which key it was given".into(),
@@ -52,7 +52,7 @@ fn may_be(rights: &Rights, daemon: Daemon) -> bool {
 
 /// Users may replace their own keys, but not with a key that they have only delegated.
 fn is_own_affair(peer: &Peer, order: &Order) -> bool {
-    let (Some(ticket), Order::AmendPrincipal { name, amendment }) = (&peer.ticket, order) else {
+    let (Some(ticket), Order::AmendPrincipal { name, amendment }) = (peer.ticket(), order) else {
         return false;
     };
     matches!(amendment, Amendment::AddKey(_) | Amendment::RetireBefore(_))

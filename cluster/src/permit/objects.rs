@@ -1,10 +1,14 @@
 //! Which objects a key reaches.
+//!
+//! Those of a dataset go by the dataset, in any pool. A key that may serve it reaches them all.
+//! Any other reaches only the files for which it shows a capability.
 
-use penstock_auth::{Access, Rights};
+use penstock_auth::{Access, Capability, Rights};
 use penstock_liop::{
-    Envelope, Listing, ListingRequest, ObjectName, Operation, Outcome, PoolId, Refusal,
+    Envelope, Listing, ListingRequest, ObjectName, Operation, Outcome, PoolId, Query, Refusal,
     ScrubRequest, Scrubbed, Server, Steps, v1,
 };
+use penstock_runtime::wall_clock;
 use penstock_transport::Peer;
 use penstock_transport::wire::Errno;
 
@@ -16,21 +20,36 @@ pub struct Permitted<'a, S> {
     pub peer: &'a Peer,
 }
 
+/// What a request does with an object.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Use {
+    /// Learns its size, or where its holes are.
+    Look,
+    Read,
+    Write,
+}
+
 impl<S: Server> Server for Permitted<'_, S> {
     async fn operate(&self, envelope: Envelope, operation: Operation) -> Result<Outcome, Refusal> {
-        let needed = match operation.steps {
-            Steps::Queries(_) => Access::Read,
-            Steps::Mutations(_) => Access::Write,
-        };
-        require(access(self.peer.rights(), envelope.pool, &envelope.object) >= Some(needed))?;
+        let (shown, wanted) = (self.shown(&envelope.capability)?, Use::of(&operation));
+        require(allows(self.peer.rights(), shown, wanted, envelope.pool, &envelope.object))?;
         self.server.operate(envelope, operation).await
     }
 
+    /// What the peer may not look at is left out.
     async fn list(&self, request: ListingRequest) -> Result<Listing, Refusal> {
         let (rights, pool) = (self.peer.rights(), request.pool);
-        require(may_list(rights, pool))?;
+        let shown = self.shown(&request.capability)?;
+        let is_visible = |object: &_| allows(rights, shown, Use::Look, pool, object);
+        require(
+            rights.on_pool(pool.0).is_some() || serves_any(rights) || {
+                [&request.from, &request.until]
+                    .iter()
+                    .all(|end| end.as_ref().is_some_and(is_visible))
+            },
+        )?;
         let mut listing = self.server.list(request).await?;
-        listing.objects.retain(|(object, _)| access(rights, pool, object).is_some());
+        listing.objects.retain(|(object, _)| is_visible(object));
         Ok(listing)
     }
 
@@ -46,24 +65,51 @@ impl<S: Server> Server for Permitted<'_, S> {
     }
 }
 
-/// What the rights allow on one object. Those of a dataset go by the dataset, in any pool.
-fn access(rights: &Rights, pool: PoolId, object: &ObjectName) -> Option<Access> {
-    if rights.grants().is_none() {
-        return Some(Access::Write);
-    }
-    match (owner(object), object) {
-        (None, _) => rights.on_pool(pool.0),
-        (Some(dataset), ObjectName::File(_)) => rights.on_dataset(dataset.0),
-        (Some(dataset), ObjectName::Named(_)) => {
-            rights.on_dataset(dataset.0).filter(|&access| access == Access::Serve)
+impl<S> Permitted<'_, S> {
+    fn shown(&self, signed: &[u8]) -> Result<Option<Capability>, Errno> {
+        match self.peer.verify(signed) {
+            Some(capability) if capability.has_expired(wall_clock()) => Err(Errno::EKEYEXPIRED),
+            capability => Ok(capability),
         }
     }
 }
 
-/// Whether they allow a listing of the pool, from which what they cannot read is then left out.
-fn may_list(rights: &Rights, pool: PoolId) -> bool {
-    let mut datasets = rights.grants().into_iter().flat_map(|grants| grants.datasets.values());
-    rights.on_pool(pool.0).is_some() || datasets.any(|&access| access == Access::Serve)
+impl Use {
+    fn of(operation: &Operation) -> Self {
+        let is_look = |query: &Query| matches!(query, Query::Stat | Query::Map { .. });
+        match &operation.steps {
+            Steps::Queries(queries) if queries.iter().all(is_look) => Self::Look,
+            Steps::Queries(_) => Self::Read,
+            Steps::Mutations(_) => Self::Write,
+        }
+    }
+}
+
+fn allows(
+    rights: &Rights,
+    shown: Option<Capability>,
+    wanted: Use,
+    pool: PoolId,
+    object: &ObjectName,
+) -> bool {
+    if rights.grants().is_none() {
+        return true;
+    }
+    let needed = Some(if wanted == Use::Write { Access::Write } else { Access::Read });
+    let Some(dataset) = owner(object) else { return rights.on_pool(pool.0) >= needed };
+    match (rights.on_dataset(dataset.0), object, shown) {
+        (Some(Access::Serve), ..) => true,
+        (access, ObjectName::File(fid), Some(it)) if access >= needed => {
+            (it.file, it.generation, it.pool) == (fid.file, fid.generation, pool.0)
+                && (wanted != Use::Read || it.reads)
+                && (wanted != Use::Write || it.writes)
+        }
+        _ => false,
+    }
+}
+
+fn serves_any(rights: &Rights) -> bool {
+    rights.grants().is_some_and(|it| it.datasets.values().any(|&access| access == Access::Serve))
 }
 
 fn require(is_allowed: bool) -> Result<(), Errno> {

@@ -31,7 +31,7 @@ fn alters(request: &Request) -> bool {
         T::Open(call) => call.flags.writes() || call.flags.contains(OpenFlags::TRUNCATE),
         T::Reopen(call) => call.files.iter().any(|file| file.flags.writes()),
         T::Lookup(_) | T::Stat(_) | T::Measure(_) | T::Query(_) | T::List(_) | T::Close(_) => false,
-        T::Resume(_) | T::Relock(_) | T::Settle(_) | T::Listen(_) => false,
+        T::Resume(_) | T::Relock(_) | T::Settle(_) | T::Listen(_) | T::Renew(_) => false,
         T::SetLock(_) | T::Unlock(_) | T::TestLock(_) | T::Withdraw(_) => false,
         _ => true,
     }

@@ -3,6 +3,7 @@
 //! Calls that use fids go to a [`FidService`], and calls by number to a [`Storage`].
 
 mod by_number;
+mod capabilities;
 mod confine;
 mod in_flight;
 mod load;
@@ -102,7 +103,7 @@ struct Agreed<F: FidService> {
     version: &'static str,
     message_bytes: u32,
     fids: F::Session,
-    by_number: Option<Box<dyn ByNumber>>,
+    by_number: Option<(FilesystemId, Box<dyn ByNumber>)>,
 }
 
 impl<F: FidService> transport::Session for Connection<F> {
@@ -154,7 +155,7 @@ impl<F: FidService> Connection<F> {
         }
         let room = self.server.shared.load.reply_room(&self.share, &request);
         let room = turn.unless_flushed(room).await?;
-        let reply = agreed.answer(turn, kind, request).await?;
+        let reply = agreed.answer(turn, &self.peer, kind, request).await?;
         if reply.head.len() + FRAMING_BYTES > agreed.message_bytes as usize {
             return Err(Errno::EMSGSIZE);
         }
@@ -177,7 +178,7 @@ impl<F: FidService> Connection<F> {
                 version,
                 message_bytes,
                 fids: shared.fids.begin(id, io_bytes),
-                by_number: by_number.as_ref().map(|(_, begin)| begin(id, io_bytes)),
+                by_number: by_number.as_ref().map(|(of, begin)| (*of, begin(id, io_bytes))),
             })
         }));
         Ok(Terms { message_bytes, version: version.unwrap_or("unknown").into() })
@@ -185,7 +186,13 @@ impl<F: FidService> Connection<F> {
 }
 
 impl<F: FidService> Agreed<F> {
-    async fn answer(&self, turn: &Turn, kind: u8, request: Request) -> Result<Message, Errno> {
+    async fn answer(
+        &self,
+        turn: &Turn,
+        peer: &Peer,
+        kind: u8,
+        request: Request,
+    ) -> Result<Message, Errno> {
         // Boxed, so that a call by number does not pay for the room that these futures take.
         if self.version == Qid::VERSION {
             if is_extension(kind) {
@@ -193,7 +200,11 @@ impl<F: FidService> Agreed<F> {
             }
             encode(&Box::pin(F::answer::<Qid>(&self.fids, turn, request)).await?)
         } else if is_by_number(kind) {
-            encode(&self.by_number.as_ref().ok_or(Errno::EREMOTE)?.answer(request).await?)
+            let (filesystem, session) = self.by_number.as_ref().ok_or(Errno::EREMOTE)?;
+            encode(&match capabilities::are_needed(peer, *filesystem) {
+                true => capabilities::answer(&**session, peer, request).await?,
+                false => session.answer(request).await?,
+            })
         } else {
             encode(&Box::pin(F::answer::<HandleQid>(&self.fids, turn, request)).await?)
         }

@@ -181,6 +181,7 @@ fn after_a_restart_only_the_files_that_are_reopened_live_on() {
         let reopen = |file: &OpenFile| Reopen {
             files: vec![Held { open: file.open, inode: file.inode, flags: OpenFlags::READ_WRITE }]
                 .into(),
+            capabilities: Vec::new().into(),
         };
         user.unlink(ROOT, "lost").await.unwrap();
         cluster.restart_proxy().await;

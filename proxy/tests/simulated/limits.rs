@@ -116,8 +116,18 @@ fn damaged_calls_are_answered_and_harm_no_other_session() {
                 mode: RenameMode::Replace,
             }),
             encode(List { caller, directory: ROOT, after: Cookie::START, limit: 9 }),
-            encode(Reopen { files: vec![Held { open, inode, flags }].into() }),
-            encode(Wrote { inode, end: 9, revision: Revision(0), at: time, set_id: SetId::Keep }),
+            encode(Reopen {
+                files: vec![Held { open, inode, flags }].into(),
+                capabilities: Vec::new().into(),
+            }),
+            encode(Wrote {
+                inode,
+                end: 9,
+                revision: Revision(0),
+                at: time,
+                set_id: SetId::Keep,
+                capability: "".into(),
+            }),
             encode(Close { open, closing: Closing::Clean }),
         ];
         let mut rng = Rng::with_seed(2);
@@ -199,7 +209,14 @@ fn a_session_is_held_to_its_fids_and_opens() {
                 inode: ROOT,
                 flags: OpenFlags::READ_ONLY,
             });
-            client.call(Reopen { files: Vec::from_iter(files).into() }).await.unwrap().0
+            client
+                .call(Reopen {
+                    files: Vec::from_iter(files).into(),
+                    capabilities: Vec::new().into(),
+                })
+                .await
+                .unwrap()
+                .0
         };
         let most = MAX_OPENS as u64;
         assert_eq!((reopen(0..most / 2).await, reopen(most / 2..most).await), (vec![], vec![]));

@@ -17,7 +17,7 @@ fn reopen(files: &[&OpenFile]) -> Reopen {
         inode: file.inode,
         flags: OpenFlags::READ_WRITE,
     };
-    Reopen { files: Vec::from_iter(files.iter().map(held)).into() }
+    Reopen { files: Vec::from_iter(files.iter().map(held)).into(), capabilities: Vec::new().into() }
 }
 
 /// Open, with a size of 100, and with the OSD still refusing to cut it.
@@ -56,7 +56,14 @@ fn a_cut_that_succeeds_late_fails_the_writes_that_it_takes() {
         cluster.valve.refusal.set(None);
         let afresh = user.open(inode, OpenFlags::WRITE_ONLY | OpenFlags::TRUNCATE).await.unwrap();
         assert_ones_end_at(&user, &file, 0).await;
-        let report = Wrote { inode, end: 105, revision, at: Time::now(), set_id: SetId::Keep };
+        let report = Wrote {
+            inode,
+            end: 105,
+            revision,
+            at: Time::now(),
+            set_id: SetId::Keep,
+            capability: "".into(),
+        };
         assert_eq!(user.call(report).await, Err(Errno::EIO));
         user.write(&afresh, 0, b"kept").await;
         assert_eq!(user.report(&afresh, 4, Time::now()).await.size, 4);

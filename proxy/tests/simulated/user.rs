@@ -333,7 +333,14 @@ impl User<'_> {
         let revision = file.opened.attributes.revision;
         self.call_at(
             file.inode,
-            Wrote { inode: file.inode, end, revision, at, set_id: SetId::Keep },
+            Wrote {
+                inode: file.inode,
+                end,
+                revision,
+                at,
+                set_id: SetId::Keep,
+                capability: "".into(),
+            },
         )
         .await
         .unwrap()

@@ -6,13 +6,14 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use futures::future::LocalBoxFuture;
-use penstock_auth::{
-    Flaw, Forgery, Handshake, PublicKey, Rights, SEAL_BYTES, Seals, Secret, Signed, Ticket,
-};
+use penstock_auth::{Flaw, Forgery, Handshake, PublicKey, Rights, SEAL_BYTES, Seals, Signed};
 use penstock_runtime::{Task, spawn, timeout, wall_clock};
 
-use super::keyring::Keyring;
-use super::protocol::{self, ERRAND_KIND, Errand, Outcome, Step, VERDICT_NUMBER, Verdict};
+use super::Secrecy;
+use super::keyring::{Grant, Keyring};
+use super::protocol::{
+    ERRAND_KIND, Errand, Introduction, MAX_VERDICT_BYTES, Outcome, Step, VERDICT_NUMBER, Verdict,
+};
 use crate::{Call, Channel, Endpoint, Error, Message, Network, Route, STALL_LIMIT};
 
 type Dial = fn(&dyn Network, Endpoint) -> LocalBoxFuture<'static, Result<Rc<dyn Channel>, Error>>;
@@ -33,15 +34,15 @@ struct Line {
     peer: Endpoint,
     rights: Rights,
     seals: Seals,
+    secrecy: Secrecy,
     last_number: Cell<u64>,
 }
 
 struct Greeted {
     line: Line,
-    secret: Secret,
-    /// By which the server lets this connection in. A monitor has just made it.
-    signed: Signed,
-    ticket: Ticket,
+    /// Of the ticket by which the server has let this connection in.
+    expires_s: u64,
+    grant: Option<Grant>,
 }
 
 pub async fn connect(
@@ -66,25 +67,18 @@ pub async fn connect(
         }
         outcome => outcome,
     };
-    let Greeted { line, secret, signed, ticket } =
+    let Greeted { line, expires_s, grant } =
         greeted.map_err(|miss| miss.into_error(&keyring, peer))?;
-    if line.rights == Rights::Monitor && keyring.authority.is_none() {
-        keyring.receive(peer, signed, ticket.clone(), secret);
-    }
+    grant.into_iter().for_each(|grant| keyring.receive(peer, grant));
     let (line, may_answer) = (Rc::new(line), keyring.trust.may_answer);
-    let _extending = spawn(keep_extending(line.clone(), keyring, ticket.expires_s));
+    let _extending = spawn(keep_extending(line.clone(), keyring, expires_s));
     Ok(Rc::new(GuardedChannel { line, may_answer, _extending }))
 }
 
-pub async fn fetch_ticket(
-    keyring: &Keyring,
-    monitor: Endpoint,
-) -> Result<(Signed, Ticket, Secret), Error> {
-    match greet(keyring, monitor, |network, peer| network.connect_soon(peer)).await {
-        Ok(it) if it.line.rights == Rights::Monitor => Ok((it.signed, it.ticket, it.secret)),
-        Ok(_) => Err(unreachable(monitor, "it is no monitor")),
-        Err(miss) => Err(miss.into_error(keyring, monitor)),
-    }
+pub async fn fetch_ticket(keyring: &Keyring, monitor: Endpoint) -> Result<Grant, Error> {
+    let greeted = greet(keyring, monitor, |network, peer| network.connect_soon(peer)).await;
+    let grant = greeted.map_err(|miss| miss.into_error(keyring, monitor))?.grant;
+    grant.ok_or_else(|| unreachable(monitor, "it is no monitor"))
 }
 
 /// Has the monitor at the end of `channel` sign a warrant, with which `key` has `rights` for a time.
@@ -111,7 +105,8 @@ async fn shake_hands(
     channel: Rc<dyn Channel>,
 ) -> Result<Greeted, Miss> {
     let exchange = async |step| {
-        let reply = channel.call(Message::encode(&Step::Step(step))?.into()).await?;
+        let message = Message::encode(&Step::Step(step))?;
+        let reply = channel.call(Call { message, reply_bytes: MAX_VERDICT_BYTES }).await?;
         reply.decode().map(|Step::Step(step)| step)
     };
     let exchange = async |step| exchange(step).await.map_err(|_: Error| failed(peer, HUNG_UP));
@@ -123,29 +118,37 @@ async fn shake_hands(
 
     let mut handshake = Handshake::as_caller(&secret);
     let second = exchange(handshake.write(&()).map_err(garbled)?).await?;
-    let theirs: Option<Signed> = handshake.read(&second).map_err(garbled)?;
-    let theirs = theirs.ok_or_else(|| failed(peer, "it has no ticket from the monitors"))?;
+    let Introduction { ticket, secrecy } = handshake.read(&second).map_err(garbled)?;
+    let secrecy = secrecy.max(keyring.trust.secrecy);
+    let theirs = ticket.ok_or_else(|| failed(peer, "it has no ticket from the monitors"))?;
     let theirs = theirs.check(&identity.cluster, handshake.peer().map_err(garbled)?, wall_clock());
     let rights = theirs.map_err(|flaw| Miss::Failed(Error::Stranger { peer, flaw }))?.rights;
 
     let is_monitor = rights == Rights::Monitor;
-    let shown = match is_monitor && keyring.authority.is_none() {
+    let ticket = match is_monitor && keyring.authority.is_none() {
         true => identity.warrant.clone(),
-        false => held.map(|held| held.signed.clone()),
+        false => held.as_ref().map(|held| held.signed.clone()),
     };
-    let last = exchange(handshake.write(&shown).map_err(garbled)?).await?;
+    let last =
+        exchange(handshake.write(&Introduction { ticket, secrecy }).map_err(garbled)?).await?;
     let seals = handshake.finish().map_err(garbled)?;
-    let verdict = seals.replies.reveal(VERDICT_NUMBER, &last).ok();
-    let signed = match verdict.and_then(|verdict| borsh::from_slice(&verdict).ok()) {
-        Some(Verdict::Admitted(given)) => given.or(shown).ok_or_else(|| failed(peer, Forgery)),
+    let verdict = seals.replies.decrypt(&last, &mut []).ok();
+    let given = match verdict.and_then(|(verdict, _)| borsh::from_slice(&verdict).ok()) {
+        Some(Verdict::Admitted(given)) => Ok(given.filter(|_| is_monitor)),
         Some(Verdict::Refused(flaw)) if is_monitor => Err(Miss::ByMonitor(flaw)),
         Some(Verdict::Refused(flaw)) => Err(Miss::ByOther(flaw)),
         Some(Verdict::Undecided) => Err(failed(peer, "it has no map of the cluster yet")),
         None => Err(failed(peer, Forgery)),
     }?;
-    let ticket = identity.cluster.verify(&signed).map_err(|flaw| failed(peer, flaw))?;
-    let line = Line { channel, peer, rights, seals, last_number: Cell::new(VERDICT_NUMBER) };
-    Ok(Greeted { line, secret, signed, ticket })
+    let grant = given.map(|(signed, keys)| {
+        let ticket = identity.cluster.verify(&signed).map_err(|flaw| failed(peer, flaw))?;
+        Ok(Grant { signed, ticket, keys, secret })
+    });
+    let grant = grant.transpose()?;
+    let ticket = grant.as_ref().map(|it| &it.ticket).or(held.as_ref().map(|it| &it.ticket));
+    let expires_s = ticket.map_or(0, |ticket| ticket.expires_s);
+    let line = Line { channel, peer, rights, seals, secrecy, last_number: VERDICT_NUMBER.into() };
+    Ok(Greeted { line, expires_s, grant })
 }
 
 /// If the server will not have the new ticket, it ends the connection when the old one expires.
@@ -166,10 +169,10 @@ impl Line {
         }
         self.last_number.update(|number| number + 1);
         let number = self.last_number.get();
-        let message = protocol::seal(&self.seals.calls, number, message);
+        let message = self.secrecy.seal(&self.seals.calls, number, message);
         let reply_bytes = if reply_bytes == 0 { 0 } else { reply_bytes + SEAL_BYTES };
         let reply = self.channel.call(Call { message, reply_bytes }).await?;
-        match protocol::unseal(&self.seals.replies, reply) {
+        match self.secrecy.unseal(&self.seals.replies, reply) {
             Ok((reply, answered)) if answered == number => Ok(reply),
             _ => Err(self.hang_up(Forgery)),
         }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use futures::StreamExt;
 use futures::lock::Mutex;
 use futures::stream::FuturesUnordered;
-use penstock_auth::{Authority, Identity, Secret, Signed, Ticket};
+use penstock_auth::{Authority, Identity, Notary, NotaryKeys, Secret, Signed, Ticket};
 use penstock_runtime::{Instant, Signal, now, sleep, timeout, wall_clock};
 
 use super::{Trust, caller};
@@ -37,8 +37,18 @@ pub struct Held {
     pub ticket: Ticket,
     /// The one that the ticket is for, which may since have been replaced.
     pub secret: Secret,
+    pub notary: Rc<Notary>,
     /// Half-way through its life.
     renew_at: Instant,
+}
+
+/// What a monitor has given.
+pub struct Grant {
+    pub signed: Signed,
+    pub ticket: Ticket,
+    pub keys: NotaryKeys,
+    /// The one that was proved for it.
+    pub secret: Secret,
 }
 
 impl Keyring {
@@ -78,7 +88,8 @@ impl Keyring {
     pub fn held(&self) -> Option<Rc<Held>> {
         if let Some(authority) = self.authority.as_ref().filter(|_| self.is_due()) {
             let ticket = authority.monitors_ticket(self.next_expiry_s());
-            self.adopt(authority.sign(&ticket), ticket, authority.monitors_secret());
+            let (signed, keys) = (authority.sign(&ticket), authority.notary_keys(&ticket.rights));
+            self.adopt(Grant { signed, ticket, keys, secret: authority.monitors_secret() });
         }
         self.held.borrow().clone().filter(|held| held.ticket.check_time(wall_clock()).is_ok())
     }
@@ -94,24 +105,25 @@ impl Keyring {
 
     /// For each ticket that a monitor gives. Every connection would have to show a new one, so it
     /// is taken only if the old one will not do.
-    pub fn receive(&self, monitor: Endpoint, signed: Signed, ticket: Ticket, secret: Secret) {
+    pub fn receive(&self, monitor: Endpoint, grant: Grant) {
         if !self.is_monitor(monitor) {
             let mut monitors = self.monitors.borrow_mut();
             monitors.insert(0, monitor);
             monitors.truncate(MAX_KNOWN_MONITORS);
         }
         let is_alike = |Held { ticket: old, .. }: &Held| {
-            (old.holder, &old.rights) == (ticket.holder, &ticket.rights)
+            (old.holder, &old.rights) == (grant.ticket.holder, &grant.ticket.rights)
         };
         if self.is_due() || !self.held().is_some_and(|held| is_alike(&held)) {
-            self.adopt(signed, ticket, secret);
+            self.adopt(grant);
         }
     }
 
-    fn adopt(&self, signed: Signed, ticket: Ticket, secret: Secret) {
+    fn adopt(&self, Grant { signed, ticket, keys, secret }: Grant) {
         let life = Duration::from_secs(ticket.expires_s).saturating_sub(wall_clock());
         let renew_at = now() + life / 2;
-        self.held.replace(Some(Rc::new(Held { signed, ticket, secret, renew_at })));
+        let notary = Rc::new(Notary::new(keys, self.trust.ticket_lifetime));
+        self.held.replace(Some(Rc::new(Held { signed, ticket, secret, notary, renew_at })));
         self.changed.notify();
     }
 
@@ -137,7 +149,7 @@ impl Keyring {
         let _ = timeout(RENEWAL_LIMIT, async {
             while let Some(outcome) = attempts.next().await {
                 match outcome {
-                    Ok((signed, ticket, secret)) => return self.adopt(signed, ticket, secret),
+                    Ok(grant) => return self.adopt(grant),
                     Err(error @ Error::Denied { .. }) => trouble = error,
                     Err(_) => {}
                 }

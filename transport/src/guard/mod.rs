@@ -1,11 +1,12 @@
 //! A network that lets in only those who prove a key, over any fabric.
 //!
-//! A connection's first two calls are the handshake, and every later head is sealed. Payloads pass
-//! untouched. A handshake with a monitor also yields a ticket, which is what other daemons ask for.
+//! A connection's first two calls are the handshake, and every later message is sealed.
+//! A handshake with a monitor also yields a ticket, which is what other daemons ask for.
 
 mod caller;
 mod keyring;
 mod protocol;
+mod sealing;
 mod server;
 
 use std::convert::Infallible;
@@ -18,6 +19,7 @@ use penstock_runtime::{Task, spawn};
 
 pub use self::caller::delegate;
 use self::keyring::Keyring;
+pub use self::sealing::Secrecy;
 use self::server::Doorman;
 use crate::{Admission, Channel, Endpoint, Error, Listener, Message, Network, Service};
 
@@ -26,7 +28,8 @@ pub struct Trust {
     /// It is called again for each new ticket, so that a key can be replaced while it is in use.
     pub load_key: Box<dyn Fn() -> Result<Identity, String>>,
     pub monitors: Vec<Endpoint>,
-    /// Of the tickets that this process gives out, if it is a monitor.
+    pub secrecy: Secrecy,
+    /// Of the tickets or capabilities that this process gives out.
     pub ticket_lifetime: Duration,
     /// Whether a server with these rights may be sent this call.
     pub may_answer: fn(&Rights, &Message) -> bool,

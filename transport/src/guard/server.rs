@@ -12,9 +12,10 @@ use penstock_auth::{
 };
 use penstock_runtime::{Pool, sleep, timeout, wall_clock};
 
+use super::Secrecy;
 use super::keyring::Keyring;
-use super::protocol::{self, ERRAND_KIND, Errand, Outcome, Step, VERDICT_NUMBER, Verdict};
-use crate::{Error, Message, Peer, Request, Service, Session};
+use super::protocol::{ERRAND_KIND, Errand, Introduction, Outcome, Step, VERDICT_NUMBER, Verdict};
+use crate::{Error, Message, Pass, Peer, Request, Service, Session};
 
 /// How long a monitor keeps a caller waiting for its first map, and how often it looks.
 const MAP_PATIENCE: Duration = Duration::from_millis(300);
@@ -50,8 +51,9 @@ enum Stage {
 struct Guest {
     session: Rc<dyn Session>,
     seals: Seals,
+    secrecy: Secrecy,
     window: RefCell<ReplayWindow>,
-    ticket: Rc<Ticket>,
+    ticket: Ticket,
     /// The latest that any of its tickets has given.
     expires_s: Cell<u64>,
     /// That of its warrant, which nothing that it delegates may outlast.
@@ -75,7 +77,7 @@ impl Session for Visitor {
         };
         Box::pin(async move {
             let (reply, guest) = (reply.await?, self.guest.get().expect("it was admitted"));
-            reply.check().map(|()| protocol::seal(&guest.seals.replies, number, reply))
+            reply.check().map(|()| guest.secrecy.seal(&guest.seals.replies, number, reply))
         })
     }
 
@@ -107,9 +109,9 @@ impl Visitor {
         let (held, identity) = (keyring.held(), keyring.identity());
         let secret = held.as_ref().map_or(&identity.secret, |held| &held.secret);
         let mut handshake = Handshake::as_server(secret);
-        let answer = handshake
-            .read(step)
-            .and_then(|()| handshake.write(&held.as_ref().map(|it| &it.signed)));
+        let ticket = held.as_ref().map(|held| held.signed.clone());
+        let introduction = Introduction { ticket, secrecy: keyring.trust.secrecy };
+        let answer = handshake.read(step).and_then(|()| handshake.write(&introduction));
         self.stage.replace(Stage::Greeted(Box::new(handshake)));
         answer.map_err(|error| self.refuse(error))
     }
@@ -117,46 +119,55 @@ impl Visitor {
     async fn judge(&self, mut handshake: Handshake, step: &[u8]) -> Result<Vec<u8>, Error> {
         let proof = handshake.read(step).and_then(|shown| Ok((shown, handshake.peer()?)));
         let proof = proof.and_then(|(shown, key)| Ok((shown, key, handshake.finish()?)));
-        let (shown, key, seals): (Option<Signed>, _, _) = proof.map_err(|it| self.refuse(it))?;
-        let shown = shown.map(|signed| self.check(&signed, key)).transpose();
+        let (Introduction { ticket, secrecy }, key, seals) = proof.map_err(|it| self.refuse(it))?;
+        let shown = ticket.map(|signed| self.check(&signed, key)).transpose();
         let limit_s = shown.iter().flatten().next().map_or(u64::MAX, |ticket| ticket.expires_s);
-        let judgement = match (shown, &self.doorman.keyring.authority) {
-            (Err(flaw), _) => Some(Err(flaw)),
-            (Ok(Some(ticket)), _) if ticket.rights == Rights::Monitor => Some(Ok((ticket, None))),
-            (Ok(shown), None) => Some(shown.map(|ticket| (ticket, None)).ok_or(Flaw::NoTicket)),
-            (Ok(warrant), Some(authority)) => self.first_roll().await.map(|roll| {
-                let ticket = self.issue(&roll, key, warrant)?;
-                Ok((ticket.clone(), Some(authority.sign(&ticket))))
-            }),
-        };
-        let (verdict, ticket) = match judgement {
-            None => (Verdict::Undecided, None),
-            Some(Ok((ticket, given))) => (Verdict::Admitted(given), Some(Rc::new(ticket))),
-            Some(Err(flaw)) => {
-                tracing::warn!("refused the key {key} of {}: {flaw}", self.address);
-                (Verdict::Refused(flaw), None)
-            }
-        };
-        let verdict = borsh::to_vec(&verdict).map_err(|error| self.refuse(error))?;
-        let answer = seals.replies.hide(VERDICT_NUMBER, verdict);
-        if let Some(ticket) = ticket {
-            let peer = Peer { address: self.address, ticket: Some(ticket.clone()) };
-            let (session, mut window) =
-                (self.doorman.service.accept(peer), ReplayWindow::default());
-            window.admit(VERDICT_NUMBER).map_err(|error| self.refuse(error))?;
-            let (expires_s, epoch) = (ticket.expires_s.into(), ticket.epoch.into());
-            let window = window.into();
-            self.guest.get_or_init(|| Guest {
-                session,
-                seals,
-                window,
-                ticket,
-                expires_s,
-                limit_s,
-                epoch,
-            });
+        let (verdict, ticket) = self.reach_verdict(key, shown).await;
+        if let Verdict::Refused(flaw) = verdict {
+            tracing::warn!("refused the key {key} of {}: {flaw}", self.address);
         }
+        let verdict = borsh::to_vec(&verdict).map_err(|error| self.refuse(error))?;
+        let answer = seals.replies.encrypt(VERDICT_NUMBER, &verdict, &mut []);
+        let Some(ticket) = ticket else { return Ok(answer) };
+
+        let Doorman { keyring, service } = &self.doorman;
+        let held = keyring.held().ok_or_else(|| self.refuse("this daemon's ticket has expired"))?;
+        let pass = Pass { ticket: ticket.clone(), notary: held.notary.clone() };
+        let guest = Guest {
+            session: service.accept(Peer { address: self.address, pass: Some(Rc::new(pass)) }),
+            seals,
+            secrecy: secrecy.max(keyring.trust.secrecy),
+            window: ReplayWindow::after(VERDICT_NUMBER).into(),
+            expires_s: ticket.expires_s.into(),
+            limit_s,
+            epoch: ticket.epoch.into(),
+            ticket,
+        };
+        self.guest.get_or_init(|| guest);
         Ok(answer)
+    }
+
+    /// With the ticket that the caller is let in by, if it is.
+    async fn reach_verdict(
+        &self,
+        key: PublicKey,
+        shown: Result<Option<Ticket>, Flaw>,
+    ) -> (Verdict, Option<Ticket>) {
+        let refused = |flaw| (Verdict::Refused(flaw), None);
+        let (warrant, authority) = match (shown, &self.doorman.keyring.authority) {
+            (Err(flaw), _) => return refused(flaw),
+            (Ok(None), None) => return refused(Flaw::NoTicket),
+            (Ok(ticket), None) => return (Verdict::Admitted(None), ticket),
+            (Ok(Some(ticket)), _) if ticket.rights == Rights::Monitor => {
+                return (Verdict::Admitted(None), Some(ticket));
+            }
+            (Ok(warrant), Some(authority)) => (warrant, authority),
+        };
+        let Some(roll) = self.first_roll().await else { return (Verdict::Undecided, None) };
+        self.issue(&roll, key, warrant).map_or_else(refused, |ticket| {
+            let given = (authority.sign(&ticket), authority.notary_keys(&ticket.rights));
+            (Verdict::Admitted(Some(given)), Some(ticket))
+        })
     }
 
     fn check(&self, signed: &Signed, key: PublicKey) -> Result<Ticket, Flaw> {
@@ -188,7 +199,7 @@ impl Visitor {
     }
 
     fn admit_call(&self, guest: &Guest, message: Message) -> Result<(Message, u64), Error> {
-        let opened = protocol::unseal(&guest.seals.calls, message);
+        let opened = guest.secrecy.unseal(&guest.seals.calls, message);
         let opened = opened.and_then(|it| guest.window.borrow_mut().admit(it.1).map(|()| it));
         let opened = opened.map_err(|forgery| self.refuse(forgery))?;
         let lapsed = |flaw| self.refuse(format!("the key of {}: {flaw}", guest.ticket.name));
@@ -242,7 +253,7 @@ impl Guest {
             && self.ticket.rights != Rights::Monitor
             && self.ticket.rights.cover(&rights);
         let expires_s = self.limit_s.min(wall_clock().as_secs().saturating_add(lifetime_s));
-        let warrant = Ticket { holder: key, rights, expires_s, ..Ticket::clone(&self.ticket) };
+        let warrant = Ticket { holder: key, rights, expires_s, ..self.ticket.clone() };
         is_fair.then(|| by.sign(&warrant)).ok_or(Flaw::Overreach)
     }
 }

@@ -1,0 +1,50 @@
+//! Who is at the calling end of a connection.
+
+use std::net::SocketAddr;
+use std::rc::Rc;
+
+use penstock_auth::{Capability, Notary, Rights, Ticket};
+use penstock_runtime::wall_clock;
+
+#[derive(Clone, Debug)]
+pub struct Peer {
+    pub address: SocketAddr,
+    /// `None` where there is no guard, and peers are admitted by their addresses alone.
+    pub(crate) pass: Option<Rc<Pass>>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Pass {
+    pub ticket: Ticket,
+    /// The server's.
+    pub notary: Rc<Notary>,
+}
+
+impl Peer {
+    pub fn ticket(&self) -> Option<&Ticket> {
+        self.pass.as_ref().map(|pass| &pass.ticket)
+    }
+
+    /// Without a guard, those to do anything.
+    pub fn rights(&self) -> &Rights {
+        self.ticket().map_or(&Rights::Monitor, |ticket| &ticket.rights)
+    }
+
+    /// For this peer's principal. `None` if the server may not sign for the file's dataset.
+    pub fn sign(&self, capability: Capability) -> Option<Vec<u8>> {
+        let Pass { ticket, notary } = &**self.pass.as_ref()?;
+        notary.sign(&ticket.name, capability, wall_clock())
+    }
+
+    /// The capability, if it was signed for this peer's principal. It may have expired.
+    pub fn verify(&self, signed: &[u8]) -> Option<Capability> {
+        let Pass { ticket, notary } = &**self.pass.as_ref()?;
+        notary.verify(&ticket.name, signed)
+    }
+}
+
+impl From<SocketAddr> for Peer {
+    fn from(address: SocketAddr) -> Self {
+        Self { address, pass: None }
+    }
+}
