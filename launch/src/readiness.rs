@@ -7,7 +7,7 @@ use penstock_cluster::{
 };
 use penstock_liop::Epoch;
 use penstock_runtime::sleep;
-use penstock_transport::Connections;
+use penstock_transport::{Connections, Error};
 
 pub(crate) const POLL_INTERVAL: Duration = Duration::from_millis(5);
 
@@ -47,7 +47,7 @@ pub(crate) async fn votes(
 ) -> Result<(), MonitorError> {
     let (id, address) = (monitor.id, monitor.listen);
     if monitor.join {
-        while connections.channel(address).await.is_err() {
+        while !matches!(connections.channel(address).await, Ok(_) | Err(Error::Undecided { .. })) {
             sleep(POLL_INTERVAL).await;
         }
         patiently(async || monitors.order(Order::AddMonitor { id, address }).await).await?;

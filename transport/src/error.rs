@@ -21,6 +21,9 @@ pub enum Error {
          PENSTOCK_KEY or the configuration names"
     )]
     Stranger { peer: SocketAddr, flaw: Flaw },
+    /// Nothing was sent.
+    #[error("the monitor at {peer} has no map of the cluster yet, to judge keys by")]
+    Undecided { peer: SocketAddr },
     #[error("the monitors refuse the key of {name}: {flaw}; ask the administrator for a new one")]
     Denied { name: String, flaw: Flaw },
     #[error("cannot listen on {address}: {cause}")]
@@ -43,6 +46,7 @@ impl Error {
                 | Self::Refused { .. }
                 | Self::Lost { .. }
                 | Self::Stranger { .. }
+                | Self::Undecided { .. }
         )
     }
 }

@@ -83,6 +83,7 @@ impl Link {
         let call = Call { message, reply_bytes: request.reply_bytes() };
         let answer = self.connections.call(address, call).await.map_err(|error| match error {
             Error::Stranger { .. } | Error::Denied { .. } => Miss::Failed(MonitorError::Key(error)),
+            Error::Undecided { .. } => Miss::Elsewhere(None),
             other => unreachable(address, other.to_string()),
         });
         match answer?.decode() {

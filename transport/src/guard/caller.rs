@@ -137,7 +137,7 @@ async fn shake_hands(
         Some(Verdict::Admitted(given)) => Ok(given.filter(|_| is_monitor)),
         Some(Verdict::Refused(flaw)) if is_monitor => Err(Miss::ByMonitor(flaw)),
         Some(Verdict::Refused(flaw)) => Err(Miss::ByOther(flaw)),
-        Some(Verdict::Undecided) => Err(failed(peer, "it has no map of the cluster yet")),
+        Some(Verdict::Undecided) => Err(Miss::Failed(Error::Undecided { peer })),
         None => Err(failed(peer, Forgery)),
     }?;
     let grant = given.map(|(signed, keys)| {
