@@ -5,7 +5,7 @@ use std::process;
 
 use anyhow::{Context, Result, bail};
 use penstock_cluster::Config;
-use penstock_mount::{Background, Mount};
+use penstock_mount::{Access, Background, Mount};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -14,6 +14,9 @@ pub struct Args {
     /// The file system to mount [default: the first in the configuration]
     #[arg(long, value_name = "NAME")]
     filesystem: Option<String>,
+    /// Refuse every change
+    #[arg(long)]
+    read_only: bool,
     /// Serve from this process, until the directory is unmounted
     #[arg(long)]
     foreground: bool,
@@ -23,7 +26,8 @@ pub struct Args {
 }
 
 pub fn run(args: Args, config: &Config) -> Result<()> {
-    let mount = || Mount::new(config, args.filesystem.as_deref(), &args.dir);
+    let access = if args.read_only { Access::ReadOnly } else { Access::ReadWrite };
+    let mount = || Mount::new(config, args.filesystem.as_deref(), &args.dir, access);
     if args.foreground {
         return Ok(mount()?.serve()?);
     }

@@ -30,5 +30,5 @@ mod xattr;
 
 pub use background::Background;
 pub use error::Error;
-pub use mount::Mount;
-pub use mount_point::unmount;
+pub use mount::{Access, Mount, try_mounting};
+pub use mount_point::{clear_dead, server_of, unmount};

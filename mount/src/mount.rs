@@ -25,6 +25,13 @@ pub struct Mount {
     client: Client,
 }
 
+/// What the kernel lets programs do in a mount.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    ReadWrite,
+    ReadOnly,
+}
+
 enum Ending {
     Unmounted(io::Result<()>),
     Signalled,
@@ -34,7 +41,12 @@ impl Mount {
     /// Mounts the file system of this name, or the first in `config`.
     ///
     /// Call it before starting any thread: it blocks the signals that `serve` waits for.
-    pub fn new(config: &Config, filesystem: Option<&str>, directory: &Path) -> Result<Self, Error> {
+    pub fn new(
+        config: &Config,
+        filesystem: Option<&str>,
+        directory: &Path,
+        access: Access,
+    ) -> Result<Self, Error> {
         mount_point::prepare(directory)?;
         let failed = |cause| Error::Mount { directory: directory.into(), cause };
         let lock_flags = LockFlags::open().map_err(Error::NoProc)?;
@@ -50,7 +62,7 @@ impl Mount {
         signals.thread_block().map_err(|it| failed(it.into()))?;
         let server = Arc::new(server?);
         let dispatcher = Dispatcher(server.clone());
-        let session = Session::new(dispatcher, directory, &options(&client)).map_err(failed)?;
+        let session = Session::new(dispatcher, directory, &options(access)).map_err(failed)?;
         server.notifier.get_or_init(|| session.notifier());
         server.page_cache.get_or_init(|| PageCache::new(session.notifier()));
         Ok(Self { session, server, client })
@@ -79,11 +91,18 @@ impl Mount {
     }
 }
 
+/// Mounts an empty file system as [`Mount::new`] would, and unmounts it.
+pub fn try_mounting(directory: &Path) -> io::Result<()> {
+    struct Empty;
+    impl fuser::Filesystem for Empty {}
+    Session::new(Empty, directory, &options(Access::ReadWrite))?.unmount()
+}
+
 fn ending_signals() -> SigSet {
     SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP])
 }
 
-fn options(client: &Client) -> fuser::Config {
+fn options(access: Access) -> fuser::Config {
     let cores = thread::available_parallelism().map_or(1, NonZero::get);
     let mut options = fuser::Config::default();
     options.n_threads = Some(cores.clamp(THREADS.0, THREADS.1));
@@ -93,7 +112,10 @@ fn options(client: &Client) -> fuser::Config {
         MountOption::DefaultPermissions,
         MountOption::NoAtime,
     ];
-    if client.credentials().is_root() {
+    if access == Access::ReadOnly {
+        options.mount_options.push(MountOption::RO);
+    }
+    if rustix::process::geteuid().is_root() {
         options.acl = SessionACL::All;
     }
     options

@@ -34,6 +34,22 @@ fn occupant(directory: &Path) -> Occupant {
     }
 }
 
+/// The process that serves a Penstock mount on `directory`.
+pub fn server_of(directory: &Path) -> Option<Pid> {
+    match occupant(directory) {
+        Occupant::Penstock(pid) => Some(pid),
+        Occupant::Dead | Occupant::Other => None,
+    }
+}
+
+/// Takes off a mount whose process has gone, and leaves any other alone.
+pub fn clear_dead(directory: &Path) -> Result<(), Error> {
+    match occupant(directory) {
+        Occupant::Dead => take_off(directory, UnmountFlags::DETACH),
+        Occupant::Penstock(_) | Occupant::Other => Ok(()),
+    }
+}
+
 /// Makes sure that `directory` can be mounted on, and clears any dead mount from it.
 pub fn prepare(directory: &Path) -> Result<(), Error> {
     match occupant(directory) {
