@@ -21,10 +21,18 @@ pub enum Error {
     AllMonitorsRemoved(PathBuf),
     #[error("{daemon} {fate}. The end of {log}:\n{last_lines}")]
     Daemon { daemon: String, fate: String, log: PathBuf, last_lines: String },
+    #[error("on the node {node}: {cause}")]
+    Node { node: String, cause: String },
+    #[error("{0}")]
+    Job(String),
+    #[error("interrupted by {0}")]
+    Interrupted(nix::sys::signal::Signal),
     #[error("cannot {action}: {cause}")]
     Io { action: String, cause: io::Error },
     #[error(transparent)]
     Config(#[from] ConfigError),
+    #[error(transparent)]
+    Mount(#[from] penstock_mount::Error),
     #[error(transparent)]
     Monitor(#[from] MonitorError),
 }

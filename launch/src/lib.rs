@@ -1,4 +1,4 @@
-//! Starting and stopping a whole cluster on this machine.
+//! Starting and stopping a whole cluster on this machine, or on the nodes of a [`job`].
 //!
 //! [`up`] writes a configuration into a folder, runs each daemon as a detached process of the
 //! `penstock` binary, and waits until the monitors say that they serve. [`down`] ends them. The crate
@@ -10,6 +10,7 @@ mod dev;
 mod error;
 mod folder;
 mod growth;
+pub mod job;
 mod member;
 mod options;
 mod process;

@@ -1,12 +1,15 @@
 //! Processes that outlive their launcher, and are told apart from later ones with the same pid.
 
+use std::collections::BTreeMap;
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command};
 use std::time::{Duration, Instant};
 use std::{fs, io, thread};
 
+use nix::sys::signal::{self, SigHandler, SigSet};
 use rustix::io::Errno;
-use rustix::process::{Pid, Signal, kill_process, setsid};
+use rustix::process::{Pid, Signal, kill_process, set_parent_process_death_signal, setsid};
+use rustix::thread::{CpuSet, sched_setaffinity};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(2);
 /// How long a process may take over each signal to end it.
@@ -24,6 +27,7 @@ pub(crate) struct Process {
 /// Some fields of `/proc/PID/stat`.
 struct Stat {
     is_zombie: bool,
+    parent: u64,
     flags: u64,
     threads: u64,
     start_ticks: u64,
@@ -38,6 +42,7 @@ impl Stat {
         let field = |number: usize| fields.get(number - 3)?.parse().ok();
         Some(Self {
             is_zombie: fields.first()? == &"Z",
+            parent: field(4)?,
             flags: field(9)?,
             threads: field(20)?,
             start_ticks: field(22)?,
@@ -50,6 +55,25 @@ impl Process {
     pub fn find(pid: i32) -> Option<Self> {
         let pid = Pid::from_raw(pid.max(0))?;
         Some(Self { pid, start_ticks: Stat::of(pid)?.start_ticks })
+    }
+
+    /// Every process below this one, zombies too, but for the children in `except` and theirs.
+    pub fn descendants(except: &[Pid]) -> Vec<Self> {
+        let mut children = BTreeMap::<u64, Vec<Self>>::new();
+        let names = fs::read_dir("/proc").into_iter().flatten().flatten();
+        let pids = names.filter_map(|entry| Pid::from_raw(entry.file_name().to_str()?.parse().ok()?));
+        for pid in pids.filter(|pid| !except.contains(pid)) {
+            if let Some(Stat { parent, start_ticks, .. }) = Stat::of(pid) {
+                children.entry(parent).or_default().push(Self { pid, start_ticks });
+            }
+        }
+        let mut found = children.remove(&std::process::id().into()).unwrap_or_default();
+        let mut next = 0;
+        while let Some(process) = found.get(next) {
+            found.extend(children.remove(&(process.pid.as_raw_pid() as u64)).unwrap_or_default());
+            next += 1;
+        }
+        found
     }
 
     /// `None` once every thread has ended.
@@ -95,7 +119,7 @@ impl Process {
         )))
     }
 
-    fn signal(self, signal: Signal) -> io::Result<()> {
+    pub fn signal(self, signal: Signal) -> io::Result<()> {
         if self.is_gone() {
             return Ok(());
         }
@@ -120,6 +144,40 @@ pub(crate) fn spawn_detached(command: &mut Command) -> io::Result<Child> {
         });
     }
     command.spawn()
+}
+
+/// How a child that must not outlive this process begins. It begins with no signal blocked.
+#[derive(Clone, Copy)]
+pub(crate) struct Tether {
+    /// What it is sent when the thread that started it ends.
+    pub parting: Signal,
+    pub heeded: &'static [signal::Signal],
+    pub ignored: &'static [signal::Signal],
+    pub cpus: Option<CpuSet>,
+}
+
+impl Tether {
+    #[allow(unsafe_code)]
+    pub fn spawn(self, command: &mut Command) -> io::Result<Child> {
+        // SAFETY: the closure makes only system calls, and neither allocates nor locks, so it is fit
+        // to run between fork and exec. The dispositions that it sets run no code.
+        unsafe {
+            command.pre_exec(move || {
+                for &heeded in self.heeded {
+                    signal::signal(heeded, SigHandler::SigDfl)?;
+                }
+                for &ignored in self.ignored {
+                    signal::signal(ignored, SigHandler::SigIgn)?;
+                }
+                SigSet::empty().thread_set_mask()?;
+                if let Some(cpus) = &self.cpus {
+                    sched_setaffinity(None, cpus)?;
+                }
+                Ok(set_parent_process_death_signal(Some(self.parting))?)
+            });
+        }
+        command.spawn()
+    }
 }
 
 /// Says whether the condition came to hold within the limit.

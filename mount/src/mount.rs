@@ -98,8 +98,10 @@ pub fn try_mounting(directory: &Path) -> io::Result<()> {
     Session::new(Empty, directory, &options(Access::ReadWrite))?.unmount()
 }
 
+/// One that was ignored when the process began stays so, as under `nohup` or a job's agent.
 fn ending_signals() -> SigSet {
-    SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP])
+    let signals = [Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP].into_iter();
+    signals.filter(|&signal| !penstock_runtime::is_ignored(signal as i32)).collect()
 }
 
 fn options(access: Access) -> fuser::Config {

@@ -1,0 +1,95 @@
+//! What the agents need to know before there is a plan.
+
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+
+use super::rendezvous::Rendezvous;
+use super::{Options, Source, pattern, portable};
+use crate::Error;
+
+/// Every node has it, whatever `TMPDIR` says on this one.
+const LOCAL_FOLDER: &str = "/tmp";
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Brief {
+    pub id: String,
+    pub config: PathBuf,
+    pub dataset: Option<String>,
+    /// The folders that the daemons' files go below. The first has the monitor's.
+    pub drives: Vec<PathBuf>,
+    pub mount: PathBuf,
+    pub read_only: bool,
+    pub logs: PathBuf,
+    pub interface: Option<String>,
+    pub cores: Option<usize>,
+    /// The nodes that may be given daemons.
+    pub io_nodes: Vec<String>,
+    /// Whether the drives hold data that an earlier job has kept.
+    pub is_resumed: bool,
+}
+
+impl Brief {
+    pub fn new(options: &Options, folder: &Rendezvous, io_nodes: &[String]) -> Result<Self, Error> {
+        let or = |given: &Option<PathBuf>, default| given.as_deref().map_or(Ok(default), portable);
+        let mut brief = Self {
+            id: folder.id().into(),
+            config: folder.config_file(),
+            dataset: None,
+            drives: Vec::new(),
+            mount: or(&options.mount, usual_mount(folder.id()))?,
+            read_only: options.read_only,
+            logs: or(&options.logs, folder.file("log"))?,
+            interface: options.interface.clone(),
+            cores: options.cores,
+            io_nodes: io_nodes.into(),
+            is_resumed: false,
+        };
+        match &options.source {
+            Source::Scratch(drives) => {
+                brief.drives = drives.iter().map(|drive| portable(drive)).collect::<Result<_, _>>()?
+            }
+            Source::Export(_) => brief.drives = vec![LOCAL_FOLDER.into()],
+            Source::Dataset { name, config, .. } => {
+                (brief.dataset, brief.config) = (Some(name.clone()), portable(config)?)
+            }
+            Source::Kept { .. } => {
+                let Self { drives, interface, .. } = folder.read()?;
+                (brief.drives, brief.interface, brief.is_resumed) = (drives, interface, true);
+            }
+        }
+        Ok(brief)
+    }
+
+    /// The job's own folder on each of the node's drives.
+    pub fn stores(&self, node: &str) -> Vec<PathBuf> {
+        let name = format!("penstock-{}-{node}", self.id);
+        let drives = self.drives.iter().filter(|_| self.is_io_node(node));
+        drives.map(|drive| pattern::expand(drive, node).join(&name)).collect()
+    }
+
+    pub fn is_io_node(&self, node: &str) -> bool {
+        self.io_nodes.iter().any(|name| name == node)
+    }
+
+    pub fn mount_on(&self, node: &str) -> PathBuf {
+        pattern::expand(&self.mount, node)
+    }
+
+    /// Where the mount's path differs by node, a link to it that has the same path on all.
+    pub fn link(&self) -> Option<PathBuf> {
+        pattern::varies(&self.mount).then(|| usual_mount(&self.id))
+    }
+
+    pub fn has_usual_mount(&self) -> bool {
+        self.mount == usual_mount(&self.id)
+    }
+
+    pub fn log_file(&self, node: &str, name: &str) -> PathBuf {
+        pattern::expand(&self.logs, node).join(format!("{node}.{name}.log"))
+    }
+}
+
+fn usual_mount(id: &str) -> PathBuf {
+    Path::new(LOCAL_FOLDER).join(format!("penstock-{id}"))
+}

@@ -1,0 +1,104 @@
+//! The hosts of an `mpirun` host file, reached as `mpirun` reaches them: through a remote shell.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use penstock_cluster::text;
+
+use super::Launch;
+use super::node_list::{MAX_NODES, is_name};
+use crate::Error;
+use crate::job::{portable, quoted};
+
+pub(in crate::job) struct Hosts {
+    pub names: Vec<String>,
+    file: PathBuf,
+    remote_shell: Vec<String>,
+}
+
+impl Hosts {
+    pub fn read(file: &Path, remote_shell: &str) -> Result<Self, Error> {
+        let text = text::read(file).map_err(Error::at("read the host file", file))?;
+        let names =
+            parse(&text).map_err(|cause| Error::Options(format!("{}{cause}", file.display())))?;
+        let remote_shell = shlex::split(remote_shell).filter(|words| !words.is_empty());
+        let remote_shell = remote_shell
+            .ok_or_else(|| Error::Options("--rsh must be a command, such as \"ssh -p 2222\"".into()))?;
+        Ok(Self { names, file: portable(file)?, remote_shell })
+    }
+
+    pub fn launch(&self, node: &str, words: &[OsString]) -> Launch {
+        if ["localhost", "127.0.0.1", &own_name()].contains(&node) {
+            return launch_here(node, words);
+        }
+        let words: Vec<_> = words.iter().map(quoted).collect();
+        let mut command = Command::new(&self.remote_shell[0]);
+        command.args(&self.remote_shell[1..]).arg(node);
+        command.arg(format!("exec {} --node {node}", words.join(" ")));
+        Launch { command, nodes: vec![node.into()] }
+    }
+
+    /// Those that name these hosts again.
+    pub fn flags(&self) -> String {
+        let shell: Vec<_> = self.remote_shell.iter().map(quoted).collect();
+        format!("--hostfile {} --rsh {}", quoted(&self.file), quoted(shell.join(" ")))
+    }
+}
+
+pub(super) fn launch_here(node: &str, words: &[OsString]) -> Launch {
+    let mut command = Command::new(&words[0]);
+    command.args(&words[1..]).args(["--node", node]);
+    Launch { command, nodes: vec![node.into()] }
+}
+
+/// This machine's, without its domain.
+pub(super) fn own_name() -> String {
+    let full = rustix::system::uname().nodename().to_string_lossy().into_owned();
+    full.split('.').next().filter(|name| is_name(name)).unwrap_or("localhost").into()
+}
+
+/// Takes Open MPI's `host slots=4`, MPICH's `host:4`, and a host named once for each slot.
+fn parse(text: &str) -> Result<Vec<String>, String> {
+    let mut names = Vec::<String>::new();
+    for (number, line) in (1..).zip(text.lines()) {
+        let mut words = line.split('#').next().unwrap_or_default().split_whitespace();
+        let Some(word) = words.next() else { continue };
+        let name = match word.split_once(':') {
+            Some((name, slots)) if slots.starts_with(|it: char| it.is_ascii_digit()) => name,
+            _ => word,
+        };
+        if !is_name(name) || word.matches(':').count() > 2 {
+            return Err(format!(
+                ":{number}: {word:?} is not a host's name or IPv4 address; write one host on each \
+                 line, as in \"node1 slots=4\""
+            ));
+        }
+        if !names.iter().any(|known| known == name) {
+            names.push(name.into());
+        }
+        if names.len() > MAX_NODES {
+            return Err(format!(" names over {MAX_NODES} hosts, which is too many for one job"));
+        }
+    }
+    if names.is_empty() { Err(" names no host; write one on each line".into()) } else { Ok(names) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_forms_of_open_mpi_and_mpich_are_read() {
+        let text = "# ours\n a slots=4 max_slots=8\n\nb:2 # two\na\n\t10.0.0.1\nc.example:4:ifhn=c";
+        assert_eq!(parse(text).unwrap(), ["a", "b", "10.0.0.1", "c.example"]);
+    }
+
+    #[test]
+    fn a_bad_line_is_named() {
+        for text in ["a\n-oProxyCommand=x", "a\nslots=4", "a\n2001:db8::1", "a\nb,c"] {
+            assert!(parse(text).unwrap_err().starts_with(":2: "), "{text}");
+        }
+        assert!(parse("# nothing\n").unwrap_err().contains("no host"));
+    }
+}

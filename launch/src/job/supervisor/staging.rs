@@ -1,0 +1,126 @@
+//! Staging in and out, and keeping the scratch data until the latter has succeeded.
+
+use std::path::Path;
+use std::time::Instant;
+
+use penstock_cluster::Size;
+
+use super::asking::Round;
+use super::{AGENT_LIMIT, RESCUE_FILE, Supervisor};
+use crate::Error;
+use crate::job::plan::Task;
+use crate::job::protocol::Order;
+use crate::job::rendezvous::Rendezvous;
+use crate::job::{Transfer, program, quoted};
+
+/// Each part walks the whole tree, so more would only load the other file system's metadata.
+const MAX_PARTS: usize = 64;
+
+/// The folder of a job that has kept its data, and the stage-out that it owes.
+pub(super) fn open_kept(path: &Path) -> Result<(Rendezvous, Vec<Transfer>), Error> {
+    let folder = Rendezvous::open(path)?;
+    if !folder.has::<Vec<Transfer>>() {
+        return Err(Error::Job(format!("the job of {} has kept no data", path.display())));
+    }
+    let owed = folder.read()?;
+    Ok((folder, owed))
+}
+
+impl Supervisor<'_, '_> {
+    /// From its end on, the data is either kept or already unlinked.
+    pub(super) fn stage_in(&mut self) -> Result<(), Error> {
+        let options = self.options;
+        if options.stage_out.is_empty() && self.owed.is_empty() {
+            self.ask(Order::Discard, Some(AGENT_LIMIT))?;
+        }
+        options.stage_in.iter().try_for_each(|transfer| self.copy(transfer)?)?;
+        if !options.stage_out.is_empty() {
+            self.folder.write(&options.stage_out)?;
+            self.owed = options.stage_out.clone();
+        }
+        if !self.owed.is_empty() {
+            self.folder.put(RESCUE_FILE, &self.rescue(), 0o600)?;
+            self.ask(Order::Keep, Some(AGENT_LIMIT))?;
+            self.clock.watch_limit(options.margin);
+            // A SIGKILL leaves no time to say it.
+            let resume = self.resume_command();
+            self.audience.say(format!("should the stage-out be cut short, run: {resume}"));
+        }
+        Ok(())
+    }
+
+    /// One transfer's failure does not keep the others from being tried.
+    pub(super) fn stage_out(&mut self) -> Result<(), Error> {
+        if self.owed.is_empty() {
+            return Ok(());
+        }
+        let mut outcome = Ok(());
+        for transfer in self.owed.clone() {
+            outcome = outcome.and(self.copy(&transfer)?);
+        }
+        outcome.and_then(|()| self.release())
+    }
+
+    pub(super) fn discard_kept(&mut self) -> Result<(), Error> {
+        self.survey()?;
+        let mut missing = self.plan.servers();
+        missing.retain(|node| !self.crew.present.contains(node));
+        if !missing.is_empty() {
+            let nodes = missing.join(",");
+            self.audience.say(format!("the job lacks {nodes}, so what is kept there stays"));
+        }
+        self.release()
+    }
+
+    fn release(&mut self) -> Result<(), Error> {
+        self.folder.erase::<Vec<Transfer>>()?;
+        self.owed.clear();
+        self.ask(Order::Discard, Some(AGENT_LIMIT)).map(drop)
+    }
+
+    /// The outer error says that it was cut short, and the inner one that it is incomplete.
+    fn copy(&mut self, transfer: &Transfer) -> Result<Result<(), Error>, Error> {
+        let has_mount = |node: &&String| !self.losses.contains(&((*node).clone(), Task::Mount));
+        let most = if transfer.is_for_each_node() { usize::MAX } else { MAX_PARTS };
+        let nodes: Vec<_> = self.crew.present.iter().filter(has_mount).take(most).cloned().collect();
+        let Some(node) = nodes.first().cloned() else {
+            return Err(Error::Job(format!("no node has a mount left for the {transfer}")));
+        };
+        let failed = |error| match error {
+            Error::Interrupted(_) => error,
+            _ => Error::Job(format!("the {transfer} has failed: {error}")),
+        };
+        let start = Instant::now();
+        let mut round = Round::new(self.crew.tell(Order::Copy { transfer: transfer.clone(), nodes }), None);
+        round.transfer = transfer.to_string();
+        let mut outcome = self.gather(&mut round).map_err(failed)?;
+        if !transfer.is_for_each_node() {
+            // Even after a failure, since it publishes the files that are whole.
+            let serial = self.crew.tell(Order::FinishCopy { transfer: transfer.clone(), node });
+            outcome = outcome.and(self.gather(round.follow(serial)).map_err(failed)?);
+        }
+        if outcome.is_ok() {
+            let (total, seconds) = (round.total(), start.elapsed().as_secs_f64());
+            let (files, size) = (total.files, Size(total.bytes));
+            self.audience.say(format!("{transfer}: {files} files, {size}, {seconds:.1} s"));
+        }
+        Ok(outcome.map(drop).map_err(failed))
+    }
+
+    /// Tells the user how to get the data.
+    pub(super) fn rescue(&self) -> String {
+        format!(
+            "the scratch data is kept on {}. To bring it up and stage it out, run:\n    {}\n\
+             Add --stage-out SRC:DEST to copy something else or elsewhere, \"-- COMMAND\" to look \
+             at it first, or --discard to remove it.",
+            self.plan.servers().join(","),
+            self.resume_command()
+        )
+    }
+
+    fn resume_command(&self) -> String {
+        let program = quoted(program().unwrap_or("penstock".into()));
+        let job_run = format!("{program} job run --resume {}", quoted(self.folder.path()));
+        self.crew.launcher.again(&self.plan.servers(), &job_run)
+    }
+}
