@@ -34,11 +34,11 @@ pub fn copy(
     report: &Report,
 ) -> Result<()> {
     let xattrs =
-        xattrs_of(&path_of(original)).or_cannot("read the attributes of", &source.place)?;
+        xattrs_of(&path_of(&original)).or_cannot("read the attributes of", &source.place)?;
     let had = Status::of(&copy).or_cannot("find", target)?;
     let (handle, wanted) = (copy.as_fd(), &source.status);
     let mut setter =
-        Setter { handle, path: path_of(handle), wanted, had, mode_moved: false, target, report };
+        Setter { handle, path: path_of(&handle), wanted, had, mode_moved: false, target, report };
     let mode = setter.set_owner()?;
     setter.set_xattrs(&xattrs)?;
     setter.set_mode(mode)?;

@@ -116,6 +116,6 @@ impl Place {
 }
 
 /// A path that leads to the very file, even a symbolic link, for calls that refuse `O_PATH`.
-pub fn path_of(handle: impl AsFd) -> String {
+pub fn path_of(handle: &impl AsFd) -> String {
     format!("/proc/self/fd/{}", handle.as_fd().as_raw_fd())
 }
