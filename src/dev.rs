@@ -49,6 +49,9 @@ struct Up {
     /// A blank block device or file for the next OSD; may be repeated
     #[arg(long = "device", value_name = "PATH")]
     devices: Vec<PathBuf>,
+    /// Serve this existing directory, with the OSDs as its data servers, and store nothing
+    #[arg(long, value_name = "TREE")]
+    export: Option<PathBuf>,
     /// auto, rdma or tcp [default: auto]
     #[arg(long)]
     transport: Option<Preference>,
@@ -80,6 +83,7 @@ fn up(flags: Up) -> Result<()> {
         standbys,
         osd_size,
         devices,
+        export,
         transport,
         listen,
         healing,
@@ -92,6 +96,7 @@ fn up(flags: Up) -> Result<()> {
         standbys,
         osd_size,
         devices,
+        export,
         transport,
         listen,
         healing,

@@ -117,7 +117,10 @@ impl Action {
 pub fn run(args: Args, config: &Config) -> Result<()> {
     let Some(action) = args.action else {
         let id = args.id.context("say which OSD to run with --id, or give a subcommand")?;
-        return Ok(penstock_osd_engine::run(config, OsdId(id))?);
+        return match &config.export {
+            Some(tree) => Ok(penstock_export::run_data_server(config, OsdId(id), tree)?),
+            None => Ok(penstock_osd_engine::run(config, OsdId(id))?),
+        };
     };
     ensure!(args.id.is_none(), "--id runs an OSD, and goes with no subcommand");
     let order = action.order(config)?;

@@ -152,6 +152,7 @@ pub fn print<'a>(map: &ClusterMap, pools: impl IntoIterator<Item = &'a PoolInfo>
             match pool.scheme {
                 Scheme::Replicated => format!("replicas {}", pool.replicas),
                 Scheme::Proar => format!("replicas {}, proar", pool.replicas),
+                Scheme::Export => "export".into(),
                 Scheme::Erasure(coding) => {
                     format!("erasure {coding}, unit {}", Size(coding.unit_bytes.into()))
                 }
@@ -175,6 +176,7 @@ pub fn to_json(map: &ClusterMap, pool: &PoolInfo) -> Value {
             Scheme::Replicated => "replicated",
             Scheme::Proar => "proar",
             Scheme::Erasure(_) => "erasure",
+            Scheme::Export => "export",
         },
         "replicas": pool.replicas,
         "erasure": pool.coding().map(|coding| json!({

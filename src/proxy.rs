@@ -11,5 +11,9 @@ pub struct Args {
 }
 
 pub fn run(args: Args, config: &Config) -> Result<()> {
-    match penstock_proxy::run(config, ProxyId(args.id))? {}
+    let id = ProxyId(args.id);
+    match &config.export {
+        Some(tree) => Ok(penstock_export::run_proxy(config, id, tree)?),
+        None => match penstock_proxy::run(config, id)? {},
+    }
 }

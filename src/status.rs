@@ -38,9 +38,9 @@ pub fn run(args: Args, config: &Config) -> Result<()> {
         (waited, survey.await)
     })?;
     match survey {
-        Ok(survey) if args.json => output::json(&survey.to_json())?,
+        Ok(survey) if args.json => output::json(&survey.to_json(config))?,
         Ok(survey) => {
-            survey.print()?;
+            survey.print(config)?;
             if args.counters {
                 survey.print_counters()?;
             }
@@ -74,7 +74,7 @@ async fn await_health(config: &Config, connections: &Connections) -> Result<()> 
 }
 
 impl Survey {
-    fn print(&self) -> Result<()> {
+    fn print(&self, config: &Config) -> Result<()> {
         let Self { status, map, .. } = self;
         output::line(format_args!("health:  {}", status.health))?;
         for reason in &status.reasons {
@@ -83,6 +83,10 @@ impl Survey {
         output::line(format_args!("cluster: {}, epoch {}", map.name, map.epoch.0))?;
         let (quorum, voters) = (output::words(&status.quorum), map.monitors.len());
         output::line(format_args!("quorum:  {quorum} of {voters}, led by {}", status.leader))?;
+        if let Some(tree) = &config.export {
+            output::line(format_args!("export:  {}", tree.display()))?;
+            return self.print_daemons();
+        }
         let groups = status.groups.iter().filter(|&(_, &count)| count > 0);
         let groups: Vec<_> =
             groups.map(|(condition, count)| format!("{count} {condition}")).collect();
@@ -103,12 +107,7 @@ impl Survey {
                 Size(*bytes)
             ))?;
         }
-        output::line("")?;
-        output::table(
-            ["DAEMON", "STATE", "ADDRESS", "IO", "FABRIC", "DETAIL"],
-            map.daemons().map(|daemon| self.row(daemon)),
-        )?;
-        self.print_fallbacks()?;
+        self.print_daemons()?;
         output::line("")?;
         pool::print(map, map.pools.values())?;
         if map.filesystems.is_empty() && map.remains.is_empty() {
@@ -118,13 +117,25 @@ impl Survey {
         fs::report::print(map, &map.filesystems, &map.remains)
     }
 
+    fn print_daemons(&self) -> Result<()> {
+        output::line("")?;
+        output::table(
+            ["DAEMON", "STATE", "ADDRESS", "IO", "FABRIC", "DETAIL"],
+            self.map.daemons().map(|daemon| self.row(daemon)),
+        )?;
+        self.print_fallbacks()
+    }
+
     fn row(&self, daemon: Daemon) -> [String; 6] {
         let report = self.reports.get(&daemon);
         let (address, detail) = match daemon {
             Daemon::Osd(id) => (
                 self.map.osds[&id].endpoints.first().copied(),
-                report.map(|report| {
-                    format!("{} of {} used", Size(report.used_bytes), Size(report.total_bytes))
+                report.map(|report| match self.map.is_export() {
+                    true => "data server".into(),
+                    false => {
+                        format!("{} of {} used", Size(report.used_bytes), Size(report.total_bytes))
+                    }
                 }),
             ),
             Daemon::Proxy(id) => {
@@ -181,7 +192,7 @@ impl Survey {
         output::table(["DAEMON", "COUNTER", "VALUE"], rows)
     }
 
-    fn to_json(&self) -> Value {
+    fn to_json(&self, config: &Config) -> Value {
         let Self { status, map, .. } = self;
         let report = |daemon| self.reports.get(&daemon).map(report_to_json);
         let osds = osd::Listing::all(self).into_iter().map(|listing| {
@@ -203,6 +214,7 @@ impl Survey {
         });
         json!({
             "cluster": map.name,
+            "export": config.export.as_ref().map(|tree| tree.to_string_lossy()),
             "health": status.health.to_string(),
             "reasons": status.reasons,
             "epoch": map.epoch,

@@ -8,7 +8,8 @@ use penstock_liop::{Epoch, PoolId};
 
 use crate::map::{MAX_GROUPS, MapFormat};
 use crate::{
-    ClusterId, ClusterMap, Config, MAX_POOLS, OsdInfo, PoolInfo, PoolSpec, SpecError, hierarchy,
+    ClusterId, ClusterMap, Config, MAX_POOLS, OsdInfo, PoolInfo, PoolSpec, Scheme, SpecError,
+    hierarchy,
 };
 
 impl ClusterMap {
@@ -57,6 +58,12 @@ impl ClusterMap {
         SpecError::unless(self.pools.len() < MAX_POOLS, "name", || {
             format!("the cluster has {MAX_POOLS} pools, which is the most it can")
         })?;
+        let is_alone = self.pools.is_empty();
+        SpecError::unless(
+            is_alone || !self.is_export() && spec.scheme != Scheme::Export,
+            "name",
+            || "a cluster either exports a tree or has pools; make another cluster for this".into(),
+        )?;
         let crush_before = self.crush.clone();
         self.fit(&mut pool, spec).inspect_err(|_| self.crush = crush_before)?;
         self.pools.insert(id, pool);

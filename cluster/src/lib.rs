@@ -10,6 +10,7 @@
 mod config;
 mod console;
 mod edit;
+mod export;
 mod filesystem;
 mod follow;
 mod founding;

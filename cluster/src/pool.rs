@@ -131,7 +131,7 @@ impl PoolInfo {
         spec.check_scheme()?;
         let &PoolSpec { scheme, replicas, .. } = spec;
         let min_size = match scheme {
-            Scheme::Replicated | Scheme::Proar => replicas.div_ceil(2),
+            Scheme::Replicated | Scheme::Proar | Scheme::Export => replicas.div_ceil(2),
             Scheme::Erasure(coding) => coding.data + 1,
         };
         let groups = spec.groups.unwrap_or(MIN_POOL_GROUPS);
@@ -154,7 +154,7 @@ impl PoolInfo {
     }
 
     pub(crate) fn size_for(&mut self, osds: usize) {
-        let places = usize::from(self.replicas) * usize::from(self.roles());
+        let places = usize::from(self.replicas) * usize::from(self.roles().max(1));
         let enough = (osds * GROUPS_PER_OSD / places).next_power_of_two() as u32;
         self.groups = enough.clamp(MIN_POOL_GROUPS, MAX_POOL_GROUPS);
         self.first_groups = self.groups;
@@ -171,7 +171,7 @@ impl PoolInfo {
     pub fn coding(&self) -> Option<Coding> {
         match self.scheme {
             Scheme::Erasure(coding) => Some(coding),
-            Scheme::Replicated | Scheme::Proar => None,
+            Scheme::Replicated | Scheme::Proar | Scheme::Export => None,
         }
     }
 
@@ -180,9 +180,14 @@ impl PoolInfo {
         self.coding().map_or(1, |coding| coding.data.into())
     }
 
-    /// The positions on a group's ring: one, unless the pool is PROAR.
+    /// The positions on a group's ring: one, unless the pool is PROAR. An export has none, and so
+    /// no group to place, hold or heal.
     pub fn roles(&self) -> u8 {
-        if self.scheme == Scheme::Proar { self.replicas } else { 1 }
+        match self.scheme {
+            Scheme::Replicated | Scheme::Erasure(_) => 1,
+            Scheme::Proar => self.replicas,
+            Scheme::Export => 0,
+        }
     }
 
     /// How much of an object's data fits in `raw_bytes` of the OSDs.

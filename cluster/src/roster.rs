@@ -90,9 +90,9 @@ impl ClusterMap {
         self.rosters.get(&group).is_some_and(|roster| roster.is_forfeit)
     }
 
-    /// The first holder that is up.
+    /// The first holder that is up, or the data server whose turn it is.
     pub fn primary(&self, group: GroupId) -> Option<OsdId> {
-        self.holders_up(group).next()
+        if self.is_export() { self.data_server(group) } else { self.holders_up(group).next() }
     }
 
     pub fn condition(&self, group: GroupId) -> Condition {

@@ -27,6 +27,8 @@ pub enum Scheme {
     Proar = 1,
     /// Each has one share of every object.
     Erasure(Coding) = 2,
+    /// Nobody holds it: the objects are stretches of the files in an exported tree.
+    Export = 3,
 }
 
 /// What a write to a pool of replicas waits for, as an administrator says it.

@@ -83,8 +83,8 @@ fn osds(options: &Options, config: &Config, map: &ClusterMap) -> Result<Vec<Addi
     let member = |id| Member::Daemon(Daemon::Osd(id));
     let is_unused = |&id: &OsdId| config.osd(id).is_err() && is_unknown(member(id), map);
     let addition = |(id, place)| {
-        let table =
-            tables::osd(id, config.monitors[0].listen.ip(), options.drive(place, usual_size))?;
+        let drive = config.export.is_none().then(|| options.drive(place, usual_size));
+        let table = tables::osd(id, config.monitors[0].listen.ip(), drive)?;
         Ok(Addition { member: member(id), table })
     };
     (0..).map(OsdId).filter(is_unused).zip(places).map(addition).collect()

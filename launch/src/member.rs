@@ -80,10 +80,10 @@ impl Member {
                             .is_err_and(|error| error.kind() == ErrorKind::AddrInUse)
                 })
             }
-            Self::Daemon(Daemon::Osd(id)) => {
+            Self::Daemon(Daemon::Osd(id)) if config.export.is_none() => {
                 config.osd(id).is_ok_and(|osd| is_locked(osd.device.clone()))
             }
-            Self::Daemon(Daemon::Proxy(_)) => false,
+            Self::Daemon(_) => false,
         }
     }
 }

@@ -28,6 +28,8 @@ pub struct Options {
     pub osd_size: Option<Size>,
     /// For the first OSDs. Any others get a file each.
     pub devices: Vec<PathBuf>,
+    /// The tree to serve, in place of keeping data.
+    pub export: Option<PathBuf>,
     pub transport: Option<Preference>,
     pub listen: Option<IpAddr>,
     pub healing: Vec<Setting>,
@@ -66,10 +68,23 @@ impl Options {
             format!("--proxies must be at most {MAX_PROXIES}")
         } else if self.listen.is_some_and(|ip| ip.is_unspecified()) {
             "--listen needs one address of this machine, which clients can connect to".into()
+        } else if self.export.is_some() {
+            return self.check_for_export();
         } else {
             return Ok(());
         };
         Err(Error::Options(cause))
+    }
+
+    fn check_for_export(&self) -> Result<(), Error> {
+        let cause = if self.osd_size.is_some() || !self.devices.is_empty() {
+            "an export keeps its data in its tree; drop --osd-size and --device"
+        } else if self.proxies.unwrap_or(1) != 1 || self.standbys.unwrap_or(0) != 0 {
+            "an export has one proxy; drop --proxies and --standbys"
+        } else {
+            return Ok(());
+        };
+        Err(Error::Options(cause.into()))
     }
 
     fn osd_count(&self) -> usize {
@@ -102,6 +117,9 @@ impl Options {
             fastrand::u32(..),
             self.transport.unwrap_or_default(),
         );
+        if let Some(tree) = &self.export {
+            text += &tables::export(tree)?;
+        }
         if !ip.is_loopback() {
             text += &format!(
                 "allow = [\"{ip}\"] # Add the networks of other machines that may connect.\n"
@@ -117,10 +135,14 @@ impl Options {
             text += &tables::monitor(MonitorId(id), address);
         }
         for place in 0..self.osd_count() {
-            text += &tables::osd(OsdId(place as u32), ip, self.drive(place, None))?;
+            let drive = self.export.is_none().then(|| self.drive(place, None));
+            text += &tables::osd(OsdId(place as u32), ip, drive)?;
         }
         let staff = Staff::default().with(self.proxies.or(Some(1)), self.standbys)?;
         text.extend((0..).take(staff.proxies).map(|id| tables::proxy(ProxyId(id), ip)));
+        if self.export.is_some() {
+            return Ok(text);
+        }
         for pool in ["data", "metadata"] {
             text +=
                 &format!("\n[[pool]]\nname = \"{pool}\"\nreplicas = {}\n", self.osd_count().min(3));
@@ -159,6 +181,11 @@ impl Options {
         }
         let resolved =
             |path: &Path| path.canonicalize().unwrap_or(path.into()).display().to_string();
+        let tree = config.export.as_deref().map_or("no export".into(), resolved);
+        agree("--export", self.export.as_deref().map(resolved), tree)?;
+        if config.export.is_some() {
+            self.check_for_export()?;
+        }
         for (device, osd) in self.devices.iter().zip(&config.osds) {
             agree("--device", Some(resolved(device)), resolved(&osd.device))?;
         }

@@ -24,14 +24,22 @@ pub(crate) fn monitor(id: MonitorId, address: SocketAddr) -> String {
     format!("\n[[monitor]]\nid = {}\nlisten = \"{address}\"\ndata = \"{id}\"\n", id.0)
 }
 
-pub(crate) fn osd(id: OsdId, ip: IpAddr, drive: Drive) -> Result<String, Error> {
+pub(crate) fn export(tree: &Path) -> Result<String, Error> {
+    // With the dot, anything but a directory is refused.
+    tree.join(".").metadata().map_err(Error::at("export", tree))?;
+    Ok(format!("export = {}\n", quoted(tree)?))
+}
+
+/// With no drive, it is a data server.
+pub(crate) fn osd(id: OsdId, ip: IpAddr, drive: Option<Drive>) -> Result<String, Error> {
     let any_port = SocketAddr::new(ip, 0);
     let device = match drive {
-        Drive::Device(device) => quoted(device)?,
-        Drive::File(size) => format!("\"{id}/store\"\nsize = {}", exact(size)),
+        Some(Drive::Device(device)) => format!("device = {}\n", quoted(device)?),
+        Some(Drive::File(size)) => format!("device = \"{id}/store\"\nsize = {}\n", exact(size)),
+        None => String::new(),
     };
     Ok(format!(
-        "\n[[osd]]\nid = {}\nlisten = \"{any_port}\"\ndevice = {device}\nhost = \"{id}\"\npin = false\n",
+        "\n[[osd]]\nid = {}\nlisten = \"{any_port}\"\n{device}host = \"{id}\"\npin = false\n",
         id.0
     ))
 }

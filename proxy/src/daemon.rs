@@ -22,6 +22,7 @@ use penstock_transport::{self as transport, Connections, Endpoint, Network};
 use crate::Error;
 use crate::database::Allowance;
 use crate::gate::{Door, Gate};
+use crate::guest::{Guest, Post};
 use crate::namespace::{Namespace, Settings};
 use crate::peers::Desk;
 use crate::term::Term;
@@ -55,6 +56,16 @@ pub struct Proxy {
 
 /// Runs a proxy on this thread, until it must stop.
 pub fn run(config: &Config, id: ProxyId) -> Result<Infallible, Error> {
+    run_until(config, id, None, pending())
+}
+
+/// Like [`run`], but `guest` serves its terms if there is one, and it also ends with `stop`.
+pub fn run_until<T>(
+    config: &Config,
+    id: ProxyId,
+    guest: Option<Guest>,
+    stop: impl Future<Output = T>,
+) -> Result<T, Error> {
     let pool = Pool::new(POOL_BYTES)?;
     let shard =
         Shard::new(ShardOptions { pool: Some(pool.clone()), core: None, backend: config.backend })?;
@@ -62,11 +73,12 @@ pub fn run(config: &Config, id: ProxyId) -> Result<Infallible, Error> {
         uid: rustix::process::geteuid().as_raw(),
         gid: rustix::process::getegid().as_raw(),
     };
-    shard.block_on(async {
+    let life = async {
         let network = transport::open(config.transport, &pool, pool.carve(CALL_POOL_BYTES))?;
         let gate = Gate::with_write_pool(pool.carve(WRITE_POOL_BYTES));
-        Err(Proxy::start_behind(gate, config, id, network, owner).await?.stopped().await)
-    })
+        Err(Proxy::start_behind(gate, config, id, network, owner, guest).await?.stopped().await)
+    };
+    shard.block_on(async { select(pin!(life), pin!(stop.map(Ok))).await.factor_first().0 })
 }
 
 impl Proxy {
@@ -77,7 +89,7 @@ impl Proxy {
         network: Rc<dyn Network>,
         owner: Owner,
     ) -> Result<Self, Error> {
-        Self::start_behind(Gate::default(), config, id, network, owner).await
+        Self::start_behind(Gate::default(), config, id, network, owner, None).await
     }
 
     async fn start_behind(
@@ -86,6 +98,7 @@ impl Proxy {
         id: ProxyId,
         network: Rc<dyn Network>,
         owner: Owner,
+        guest: Option<Guest>,
     ) -> Result<Self, Error> {
         let settings = config.proxy(id)?;
         let service = Rc::new(gate.clone());
@@ -101,10 +114,12 @@ impl Proxy {
         let daemon = Daemon {
             id,
             process,
+            has_predecessor: monitors.map().proxies.get(&id).is_some_and(|it| it.process != 0),
             up_from: monitors.boot_proxy(process, id, endpoint).await?,
             objects,
             server,
             gate,
+            guest,
             settings: Settings {
                 owner,
                 spread_after: settings.spread_after,
@@ -141,11 +156,13 @@ fn relay(objects: Objects) -> Result<Relay, Error> {
 struct Daemon {
     id: ProxyId,
     process: u64,
+    has_predecessor: bool,
     up_from: Epoch,
     objects: Objects,
     /// Every district's server shares its relay and its bounds.
     server: Rc<Server<Relay>>,
     gate: Gate,
+    guest: Option<Guest>,
     settings: Settings,
 }
 
@@ -201,6 +218,12 @@ impl Daemon {
 
     /// It ends only if this proxy should make way for a newer build.
     async fn serve_term(&self, term: Term) -> Error {
+        if let Some(guest) = &self.guest {
+            let (gate, server) = (self.gate.clone(), self.server.clone());
+            let is_export = self.objects.monitors().map().is_export();
+            let has_predecessor = self.has_predecessor;
+            return guest(Post { term, is_export, has_predecessor, gate, server }).await;
+        }
         match self.serve(term).await {
             Err(Error::Deposed) => pending().await,
             Err(error) => error,

@@ -24,6 +24,11 @@ pub enum Error {
     UnknownFormat,
     #[error("the namespace's journal cannot be decoded; restore the metadata pool")]
     DamagedJournal,
+    #[error(
+        "the configuration has `export`, but the monitors' cluster keeps its data in pools; give \
+         the export monitors of its own"
+    )]
+    NotAnExport,
     /// It ends a term, not the process.
     #[error("another proxy has taken over the district")]
     Deposed,

@@ -209,7 +209,7 @@ impl fmt::Display for Plan {
         let Shape { monitors, osds, replicas, min_size, replication, healing, .. } = &self.shape;
         let Healing { log_entries, out_after, scrub_interval, .. } = healing;
         let pool = match self.shape.scheme {
-            Scheme::Replicated => format!("{replicas} replicas"),
+            Scheme::Replicated | Scheme::Export => format!("{replicas} replicas"),
             Scheme::Proar => format!("{replicas} replicas by PROAR within {:?}", healing.lag_time),
             Scheme::Erasure(Coding { data, parity, unit_bytes }) => {
                 format!("{data}+{parity} in units of {unit_bytes}")

@@ -3,6 +3,9 @@
 #[derive(clap::Args)]
 pub struct Args {}
 
-pub fn run(_args: Args, _config: Option<std::path::PathBuf>) -> anyhow::Result<std::process::ExitCode> {
+pub fn run(
+    _args: Args,
+    _config: Option<std::path::PathBuf>,
+) -> anyhow::Result<std::process::ExitCode> {
     anyhow::bail!("not built yet")
 }

@@ -41,6 +41,12 @@ impl Primary {
     fn is_up(self, map: &ClusterMap) -> bool {
         map.osds.get(&self.osd).is_some_and(|osd| osd.up && osd.up_from == self.up_from)
     }
+
+    /// A data server carries out what it was sent, whoever's turn it is now. Were the request sent
+    /// to another too, the first copy could land on top of a later write.
+    fn may_answer(self, map: &ClusterMap) -> bool {
+        self.is_up(map) && (map.is_export() || map.primary(self.group) == Some(self.osd))
+    }
 }
 
 impl Objects {
@@ -113,7 +119,7 @@ impl Objects {
         sleep(SUSPENSE).await;
         let deposed = async {
             let mut map = self.monitors.changed(epoch).await;
-            while primary.is_up(&map) && map.primary(primary.group) == Some(primary.osd) {
+            while primary.may_answer(&map) {
                 map = self.monitors.changed(map.epoch).await;
             }
             map

@@ -41,13 +41,19 @@ impl Objects {
         let this = self.clone();
         let parts = async move {
             this.know_pool(pool).await?;
-            let roles = this.monitors.map().pool(pool).map_or(1, PoolInfo::roles);
+            let map = this.monitors.map();
+            if let Some(&PoolInfo { groups, .. }) = map.pool(pool).filter(|_| map.is_export()) {
+                // Any data server sees it all.
+                let group = GroupId::new(pool, 0, 0);
+                return Ok(this.list_group(Rest { group, groups, from, until }));
+            }
+            let roles = map.pool(pool).map_or(1, PoolInfo::roles);
             let list_role = move |role| {
                 let (group, from, until) =
                     (GroupId::new(pool, 0, role), from.clone(), until.clone());
                 this.list_parts(Rest { group, groups: 1, from, until })
             };
-            Ok::<_, Error>(stream::iter(0..roles).flat_map(list_role))
+            Ok::<_, Error>(stream::iter(0..roles).flat_map(list_role).boxed_local())
         };
         stream::once(parts).try_flatten().boxed_local()
     }

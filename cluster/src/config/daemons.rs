@@ -1,6 +1,7 @@
 //! The daemons' tables, and what no two daemons may share.
 
 use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
 
 use penstock_crush::Weight;
 use penstock_transport::{Admission, Endpoint};
@@ -74,8 +75,9 @@ impl<'a> Daemons<'a> {
         Ok(MonitorConfig { id, listen, data, join })
     }
 
-    pub fn osds(&mut self, top: &Section<'a>) -> Result<Vec<OsdConfig>> {
-        top.list("osd", OSD_KEYS, MAX_OSDS)?.iter().map(|section| self.osd(section)).collect()
+    pub fn osds(&mut self, top: &Section<'a>, export: Option<&Path>) -> Result<Vec<OsdConfig>> {
+        let sections = top.list("osd", OSD_KEYS, MAX_OSDS)?;
+        sections.iter().map(|section| self.osd(section, export)).collect()
     }
 
     pub fn proxies(&mut self, top: &Section<'a>) -> Result<Vec<ProxyConfig>> {
@@ -94,7 +96,7 @@ impl<'a> Daemons<'a> {
         sections.iter().map(proxy).collect()
     }
 
-    fn osd(&mut self, section: &Section<'a>) -> Result<OsdConfig> {
+    fn osd(&mut self, section: &Section<'a>, export: Option<&Path>) -> Result<OsdConfig> {
         let id = OsdId(self.id(section, "OSD")?);
         let shards =
             section.optional("shards", |shards| shards.integer(1..=MAX_SHARDS))?.unwrap_or(1);
@@ -103,9 +105,10 @@ impl<'a> Daemons<'a> {
         }
         let listen = self.address(&section.required("listen")?, shards)?;
         let replication = section.optional("replication", |field| self.address(field, shards))?;
-        let field = section.required("device")?;
-        let device = field.path()?;
-        self.claim(format!("the device {device:?} of {}", listen.ip()), &field)?;
+        let device = match export {
+            Some(tree) => super::export::check_data_server(section).map(|()| tree.into())?,
+            None => self.device(section, listen)?,
+        };
         let store_bytes = (shards as u64 * (8 << 20))..=(shards as u64 * (64 << 40));
         Ok(OsdConfig {
             id,
@@ -119,6 +122,13 @@ impl<'a> Daemons<'a> {
             pool_bytes: memory(section, "pool", 64 << 20)?.unwrap_or(128 << 20),
             cache_bytes: memory(section, "cache", 1 << 20)?.unwrap_or(32 << 20),
         })
+    }
+
+    fn device(&mut self, section: &Section<'a>, listen: Endpoint) -> Result<PathBuf> {
+        let field = section.required("device")?;
+        let device = field.path()?;
+        self.claim(format!("the device {device:?} of {}", listen.ip()), &field)?;
+        Ok(device)
     }
 
     fn location(&mut self, section: &Section, id: OsdId, listen: Endpoint) -> Result<Location> {

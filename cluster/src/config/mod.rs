@@ -1,6 +1,7 @@
 //! `cluster.toml`, the one file that every daemon and client of a cluster reads.
 
 mod daemons;
+mod export;
 mod healing;
 mod pool;
 mod read;
@@ -25,6 +26,8 @@ pub struct Config {
     pub transport: Preference,
     pub admission: Admission,
     pub backend: Backend,
+    /// The tree that the cluster stands in front of. Its OSDs are then data servers.
+    pub export: Option<PathBuf>,
     /// At least one of them is a founder.
     pub monitors: Vec<MonitorConfig>,
     pub healing: Healing,
@@ -52,6 +55,7 @@ pub struct OsdConfig {
     pub listen: Endpoint,
     /// Where it listens for other OSDs, if on a network of its own.
     pub replication: Option<Endpoint>,
+    /// For a data server, the exported tree.
     pub device: PathBuf,
     /// If given, a missing device is made, as a file of this size.
     pub size_bytes: Option<u64>,

@@ -20,6 +20,7 @@ const KEYS: &[&str] = &[
     "transport",
     "allow",
     "io",
+    "export",
     "monitor",
     "osd",
     "proxy",
@@ -36,6 +37,7 @@ pub(super) fn config(source: &Source) -> Result<Config> {
     let networks = top.optional("allow", |list| list.items().iter().map(network).collect())?;
     let admission = Admission(networks.unwrap_or_default());
     let mut daemons = Daemons::new(&admission);
+    let export = top.optional("export", Field::path)?;
     let mut config = Config {
         file: source.file.into(),
         name: top.optional("name", Field::name)?.unwrap_or_else(|| "penstock".into()),
@@ -43,17 +45,21 @@ pub(super) fn config(source: &Source) -> Result<Config> {
         backend: top.optional("io", backend)?.unwrap_or_default(),
         monitors: daemons.monitors(&top)?,
         healing: top.optional("healing", healing)?.unwrap_or_default(),
-        osds: daemons.osds(&top)?,
+        osds: daemons.osds(&top, export.as_deref())?,
         proxies: daemons.proxies(&top)?,
         client: client(&top)?,
         pools: Vec::new(),
         filesystems: Vec::new(),
+        export,
         admission,
     };
 
     // A trial of what the monitors will do, while the lines to blame are at hand.
     let mut map = ClusterMap::found(ClusterId::default(), &config)
         .map_err(|fault| top.error("osd", fault))?;
+    if config.export.is_some() {
+        super::export::complete(&top, &mut config, &mut map)?;
+    }
     for section in top.list("pool", POOL_KEYS, MAX_POOLS)? {
         let spec = pool(&section)?;
         // A rule that the first map lacks may be in one that is installed, as the monitors know.

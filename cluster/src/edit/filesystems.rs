@@ -14,17 +14,21 @@ impl ClusterMap {
     /// Adds the file system, with no proxy for any district.
     pub fn add_filesystem(&mut self, spec: &FilesystemSpec) -> Result<(), SpecError> {
         self.check_new_filesystem(&spec.name).map_err(|cause| SpecError { key: "name", cause })?;
-        check_districts(spec.districts)?;
+        self.check_districts(spec.districts)?;
         let metadata_pool = self.pool_for("metadata_pool", &spec.metadata_pool)?;
         let data_pool = self.pool_for("data_pool", &spec.data_pool)?;
         let scheme = self.pool(metadata_pool).map(|pool| pool.scheme);
-        SpecError::unless(scheme == Some(Scheme::Replicated), "metadata_pool", || {
-            format!(
-                "the pool {} is coded or PROAR, which only a data pool may be; give the metadata \
+        SpecError::unless(
+            matches!(scheme, Some(Scheme::Replicated | Scheme::Export)),
+            "metadata_pool",
+            || {
+                format!(
+                    "the pool {} is coded or PROAR, which only a data pool may be; give the metadata \
                  a pool of replicas with strong consistency",
-                spec.metadata_pool
-            )
-        })?;
+                    spec.metadata_pool
+                )
+            },
+        )?;
         self.filesystems_made += 1;
         self.filesystems.push(Filesystem {
             id: FilesystemId(self.filesystems_made),
@@ -46,7 +50,7 @@ impl ClusterMap {
     /// The new districts have no proxy.
     pub fn set_districts(&mut self, name: &str, districts: u8) -> Result<(), Refusal> {
         name::check(name).map_err(Refusal::Invalid)?;
-        check_districts(districts)?;
+        self.check_districts(districts)?;
         let filesystem = self.filesystems.iter_mut().find(|filesystem| filesystem.name == name);
         let filesystem = filesystem.ok_or_else(|| {
             Refusal::Invalid(format!(
@@ -91,6 +95,8 @@ impl ClusterMap {
         name::check(name)?;
         if self.filesystem_named(name).is_some() {
             Err(format!("there is a file system named {name} already"))
+        } else if self.is_export() && !self.filesystems.is_empty() {
+            Err("an export has one file system, its tree; make another cluster for this".into())
         } else if self.remains.iter().any(|remains| remains.name == name) {
             Err(format!(
                 "the file system {name} is being removed; finish that with `penstock fs rm {name} \
@@ -110,10 +116,13 @@ impl ClusterMap {
         let unknown = || SpecError { key, cause: format!("there is no pool named {name:?}") };
         Ok(self.pool_named(name).ok_or_else(unknown)?.id)
     }
-}
 
-fn check_districts(districts: u8) -> Result<(), SpecError> {
-    SpecError::unless((1..=MAX_DISTRICTS).contains(&districts), "districts", || {
-        format!("a file system cannot have {districts} districts; give it 1 to {MAX_DISTRICTS}")
-    })
+    fn check_districts(&self, districts: u8) -> Result<(), SpecError> {
+        SpecError::unless(districts == 1 || !self.is_export(), "districts", || {
+            "an export has one district, since one proxy serves its tree".into()
+        })?;
+        SpecError::unless((1..=MAX_DISTRICTS).contains(&districts), "districts", || {
+            format!("a file system cannot have {districts} districts; give it 1 to {MAX_DISTRICTS}")
+        })
+    }
 }

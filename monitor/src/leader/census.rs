@@ -51,6 +51,9 @@ impl Atlas {
     /// Whether a group that has too few holders up would gain by `osd`, which is down and cannot
     /// work with the `estranged`.
     pub fn is_needed(&self, map: &ClusterMap, osd: OsdId, estranged: &BTreeSet<OsdId>) -> bool {
+        if map.is_export() {
+            return map.data_servers().next().is_none();
+        }
         let rostered = map.rosters.iter().filter(|(_, roster)| roster.holders.contains(&osd));
         self.groups_of(osd).iter().chain(rostered.map(|(group, _)| group)).any(|&group| {
             let holders = map.holders(group);

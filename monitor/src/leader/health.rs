@@ -134,6 +134,9 @@ impl Evidence<'_> {
         if osd.standing == Standing::Drained && held == 0 {
             return None;
         }
+        if self.map.is_export() && self.policy.recent_hold(id, self.now).is_none() {
+            return Some(format!("{id} is down; see its log, and start it"));
+        }
         let or_drain = if drainable.contains(&id) {
             format!(", or move its data with `penstock osd drain {number}`")
         } else {

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use penstock_cluster::protocol::{Sign, Suspicion};
-use penstock_cluster::{ClusterMap, Daemon, Healing, OsdId, ProxyId, Report};
+use penstock_cluster::{ClusterMap, Daemon, Healing, OsdId, Report};
 use penstock_liop::Epoch;
 
 use super::Moment;
@@ -25,8 +25,8 @@ pub struct Policy {
     pub damping: Damping,
     pub probation: Probation,
     absences: Absences,
-    /// The process of each proxy that has been seen to end, and is not down yet.
-    exits: BTreeMap<ProxyId, u64>,
+    /// The process of each daemon that has been seen to end, and is not down yet.
+    exits: BTreeMap<Daemon, u64>,
     /// The process of each OSD that has said it is stopping. A beacon may have been overtaken.
     leavers: BTreeMap<OsdId, u64>,
     /// Why each OSD that is down was not let up at its last beacon.
@@ -136,8 +136,8 @@ impl Policy {
         self.leavers.get(&osd) == Some(&process)
     }
 
-    pub fn note_exit(&mut self, proxy: ProxyId, process: u64) {
-        self.exits.insert(proxy, process);
+    pub fn note_exit(&mut self, daemon: Daemon, process: u64) {
+        self.exits.insert(daemon, process);
     }
 
     /// Who should serve which district.
@@ -157,11 +157,9 @@ impl Policy {
                 Lapse::Silence => format!("{} hosts are out of touch with it", verdict.hosts),
             },
         });
-        self.exits.retain(|id, process| {
-            map.proxies.get(id).is_some_and(|proxy| proxy.up && proxy.process == *process)
-        });
-        let exited = self.exits.keys().map(|&id| Casualty {
-            daemon: Daemon::Proxy(id),
+        self.exits.retain(|&it, process| map.is_up(it) && map.process(it) == Some(*process));
+        let exited = self.exits.keys().map(|&daemon| Casualty {
+            daemon,
             lapse: Lapse::Exit,
             cause: "its process is gone".into(),
         });

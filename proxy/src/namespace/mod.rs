@@ -4,13 +4,11 @@ mod access;
 mod answers;
 mod attributes;
 pub mod check;
-mod clients;
 mod contents;
 mod directories;
 mod districts;
 mod fragments;
 mod grace;
-mod holds;
 mod layouts;
 mod locks;
 mod names;
@@ -18,7 +16,6 @@ mod opening;
 mod reclaim;
 mod recovery;
 mod schema;
-mod sessions;
 mod storage;
 mod truncation;
 mod xattrs;
@@ -32,17 +29,15 @@ use penstock_client::Objects;
 use penstock_p9p::{
     Attributes, District, Errno, FileKind, GRACE, Inode, Layout, Mode, Revision, Time,
 };
-use penstock_runtime::{Instant, Signal, now, random};
+use penstock_runtime::{Instant, now, random};
 
 use self::answers::Answers;
-use self::clients::Clients;
 use self::grace::Reopens;
-use self::holds::Holds;
-use self::locks::LockTable;
 use self::schema::{Common, Entries, File, Header, LayoutVersion, Queue};
 use self::truncation::Cutting;
 use crate::database::{Allowance, Database, Transaction, Watch};
 use crate::peers::Peers;
+use crate::sessions::{Clients, Holds, LockTable, Sessions, require};
 use crate::term::Term;
 use crate::{Error, Owner};
 
@@ -67,11 +62,10 @@ pub struct Namespace {
     pub database: Database,
     peers: Rc<Peers>,
     answers: Rc<Answers>,
+    sessions: Sessions,
+    /// These three are those of `sessions`. Transactions change them as they commit.
     holds: Rc<RefCell<Holds>>,
-    /// Notified when a session leaves holds behind.
-    holds_changed: Signal,
     clients: Rc<RefCell<Clients>>,
-    client_came: Signal,
     locks: Rc<LockTable>,
     cutting: Cutting,
     /// While there is one, clients of the last term may have any file open.
@@ -100,17 +94,13 @@ impl From<Errno> for Stop {
     }
 }
 
-fn require(holds: bool, otherwise: Errno) -> Result<(), Errno> {
-    if holds { Ok(()) } else { Err(otherwise) }
-}
-
 impl Namespace {
     pub async fn open(objects: Objects, term: Term, settings: Settings) -> Result<Self, Error> {
         let header = Header::of(term.filesystem, term.district);
         let peers = Rc::new(Peers::new(objects.clone(), term.filesystem));
         let database =
             Database::open(objects.clone(), term, settings.cache.clone(), peers.clone()).await?;
-        let clients = Rc::<RefCell<Clients>>::default();
+        let sessions = Sessions::default();
         Ok(Self {
             term,
             header,
@@ -118,11 +108,10 @@ impl Namespace {
             objects,
             peers,
             answers: Rc::default(),
-            holds: Rc::default(),
-            holds_changed: Signal::default(),
-            locks: Rc::new(LockTable::new(clients.clone())),
-            clients,
-            client_came: Signal::default(),
+            holds: sessions.holds.clone(),
+            clients: sessions.clients.clone(),
+            locks: sessions.locks.clone(),
+            sessions,
             cutting: Cutting::default(),
             grace_end: Cell::new((!database.is_new()).then(|| now() + GRACE)),
             reopens: Reopens::default(),
@@ -168,7 +157,9 @@ impl Namespace {
     pub async fn tidy(&self) -> Infallible {
         let (spread, grow) = (self.spread_directories(), self.follow_growth());
         let reclaim = join(self.reclaim(), self.prune_answers());
-        let expire = join(self.expire_holds(), self.watch_clients());
+        let outlast = async |grace_end| self.reopens.outlast(grace_end).await;
+        let close = async |session, open| self.close_abandoned(session, open).await;
+        let expire = self.sessions.watch(outlast, close);
         join5(spread, grow, reclaim, expire, self.finish_old_cuts()).await.0
     }
 

@@ -7,10 +7,10 @@ use penstock_p9p::{
 };
 
 use super::access::Access;
-use super::holds::{Hold, Writers};
 use super::schema::{self, File, Writing};
 use super::{Namespace, Stop, require};
 use crate::database::Transaction;
+use crate::sessions::{Hold, Writers};
 
 impl Namespace {
     pub(super) fn create_file(
@@ -104,7 +104,7 @@ impl Namespace {
         }
         let (holds, hold) = (self.holds.clone(), Hold { inode, writes });
         holds.borrow().permit(session, open, hold)?;
-        self.hear(session)?;
+        self.sessions.hear(session)?;
         transaction.on_commit(move || holds.borrow_mut().insert(session, open, hold));
         Ok(())
     }
@@ -203,10 +203,17 @@ impl Namespace {
         closed.await.inspect_err(|_| self.let_go(session, call.open))
     }
 
+    pub(super) async fn close_abandoned(&self, session: SessionId, open: OpenId) {
+        let closing = Closing::WritesFailed;
+        if let Err(errno) = self.close_file(session, Close { open, closing }).await {
+            tracing::warn!("cannot record that a client left a file open: {errno}");
+        }
+    }
+
     /// Ends a hold when the database cannot be told.
     fn let_go(&self, session: SessionId, open: OpenId) {
         let hold = self.holds.borrow().get(session, open);
-        if let Some((hold, client)) = hold.zip(self.client_of(session)) {
+        if let Some((hold, client)) = hold.zip(self.sessions.client_of(session)) {
             self.locks.change(hold.inode, |file| file.close(client, open));
         }
         self.holds.borrow_mut().remove(session, open);

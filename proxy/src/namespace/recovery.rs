@@ -9,8 +9,8 @@ use penstock_p9p::{Attributes, Errno, FileKind, Inode};
 use penstock_runtime::Defect;
 
 use super::Namespace;
-use super::holds::Writers;
 use super::schema::{self, File, Writing};
+use crate::sessions::Writers;
 
 const NO_SIZE_RECOVERY: Defect = Defect("no-size-recovery");
 

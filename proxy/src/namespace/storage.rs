@@ -83,7 +83,7 @@ impl Storage for Namespace {
         if let Some(NewLayout::Own(layout)) = call.changes.layout {
             self.look_for_pool(layout).await;
         }
-        self.hear(session)?;
+        self.sessions.hear(session)?;
         let _alone = match call.changes.size {
             Some(_) => Some(self.recall_appender(session, call.inode).await?),
             None => None,
@@ -141,11 +141,11 @@ impl Storage for Namespace {
     }
 
     fn end_session(&self, session: SessionId) {
-        self.lose_connection(session);
+        self.sessions.lose_connection(session);
     }
 
     fn resume(&self, session: SessionId, call: Resume) -> Result<(), Errno> {
-        self.resume_client(session, call)
+        self.sessions.resume(session, call)
     }
 
     async fn relock(&self, session: SessionId, call: Relock) -> Result<(), Errno> {
@@ -153,11 +153,13 @@ impl Storage for Namespace {
     }
 
     fn settle(&self, session: SessionId) -> Result<(), Errno> {
-        self.clients.borrow_mut().hear(session).map(|client| client.is_settled = true)
+        self.sessions.settle(session)
     }
 
     async fn listen(&self, session: SessionId, call: Listen) -> Result<News, Errno> {
-        self.await_news(session, call).await
+        // A successor counts its grace from after any moment at which this succeeds.
+        let confirmation = self.database.transact(|_| Ok(()));
+        self.sessions.await_news(session, call, confirmation).await
     }
 
     async fn set_lock(&self, session: SessionId, call: SetLock) -> Result<Attributes, Errno> {
@@ -165,7 +167,8 @@ impl Storage for Namespace {
     }
 
     fn unlock(&self, session: SessionId, call: Unlock) -> Result<(), Errno> {
-        self.release_lock(session, call)
+        self.require_home(call.inode)?;
+        self.sessions.release_lock(session, call)
     }
 
     async fn test_lock(
@@ -177,6 +180,7 @@ impl Storage for Namespace {
     }
 
     fn withdraw(&self, session: SessionId, call: Withdraw) -> Result<(), Errno> {
-        self.leave_queue(session, call)
+        self.require_home(call.inode)?;
+        self.sessions.leave_queue(session, call)
     }
 }

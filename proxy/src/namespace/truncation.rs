@@ -16,11 +16,11 @@ use penstock_p9p::{Attributes, Errno, Inode, SessionId, Time};
 use penstock_runtime::{Defect, Signal};
 
 use super::contents::OBJECTS_AT_ONCE;
-use super::holds::Writers;
 use super::schema::{self, Cut, File, Queue, Writing};
 use super::{Namespace, Stop, require};
 use crate::database::Transaction;
 use crate::fence::Stamp;
+use crate::sessions::Writers;
 
 const NO_CUT: Defect = Defect("no-cut");
 

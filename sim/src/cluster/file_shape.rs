@@ -40,7 +40,7 @@ impl FileShape {
         let pool = &mut config.pools[1];
         (pool.replicas, pool.min_size) = match shape.scheme {
             Scheme::Erasure(_) => (3, Some(2)),
-            Scheme::Replicated | Scheme::Proar => (shape.replicas, shape.min_size),
+            Scheme::Replicated | Scheme::Proar | Scheme::Export => (shape.replicas, shape.min_size),
         };
         config.proxies.iter_mut().for_each(|proxy| proxy.cache_bytes = self.cache_bytes);
     }

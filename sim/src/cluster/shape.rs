@@ -72,7 +72,7 @@ impl Shape {
     pub(crate) fn needed(&self) -> u8 {
         match self.scheme {
             Scheme::Erasure(coding) => coding.data,
-            Scheme::Replicated | Scheme::Proar => 1,
+            Scheme::Replicated | Scheme::Proar | Scheme::Export => 1,
         }
     }
 

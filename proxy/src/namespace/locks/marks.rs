@@ -11,11 +11,10 @@ use std::collections::BTreeSet;
 use penstock_p9p::{Claims, ClientId, Errno, Inode, OpenId, SessionId};
 use penstock_runtime::Defect;
 
-use super::file::FileLocks;
 use crate::database::Transaction;
-use crate::namespace::holds::Writers;
 use crate::namespace::schema::{self, File, Writing};
 use crate::namespace::{Namespace, require};
+use crate::sessions::{FileLocks, Writers};
 
 /// So that one transaction can remove all the marks of a file.
 const MAX_LOCKERS: usize = 1 << 12;

@@ -7,8 +7,8 @@ use std::rc::Rc;
 use penstock_p9p::{ClientId, Inode, Notice};
 use penstock_runtime::Signal;
 
-use super::file::FileLocks;
-use crate::namespace::clients::Clients;
+use super::clients::Clients;
+use super::file_locks::FileLocks;
 
 /// Locks, waiters, and pairs of a file and a client that may lock it.
 const MAX_ENTRIES: usize = 1 << 20;

@@ -11,7 +11,7 @@ use penstock_p9p::{
     Claim, Claims, ClientId, Errno, FileLock, LockFamily, LockOwner, MAX_CLAIMS, OpenId, Ticket,
 };
 
-use crate::namespace::require;
+use super::require;
 
 const MAX_WAITERS: usize = 1 << 13;
 const DEFERENCE_TICKS: u32 = 5;
