@@ -9,7 +9,9 @@ mod clock;
 mod counter;
 mod defect;
 pub mod disk;
+mod disposition;
 mod drift;
+pub mod file;
 mod line;
 mod mailbox;
 mod placement;
@@ -29,6 +31,7 @@ pub use clock::{
 pub use counter::{Counter, counters};
 pub use defect::Defect;
 pub use disk::Disk;
+pub use disposition::is_ignored;
 pub use drift::SimulatedClock;
 pub use mailbox::{ShardHandle, ShardThread};
 pub use placement::{Locality, plan_cores};
