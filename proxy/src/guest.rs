@@ -30,7 +30,7 @@ impl Post {
     /// `peers`, until the answer is dropped.
     pub fn open<S: Storage>(&self, storage: Rc<S>, peers: Rc<dyn Service>) -> impl Sized + use<S> {
         let Term { filesystem, district, .. } = self.term;
-        let clients = Rc::new(self.server.with_storage(storage));
+        let clients = Rc::new(self.server.with_storage(filesystem, storage));
         [
             self.gate.open(Door::Peers(filesystem, district), peers),
             self.gate.open(Door::Clients(filesystem, district), clients),

@@ -19,7 +19,7 @@ mod peers;
 pub mod sessions;
 mod term;
 
-pub use daemon::{Owner, Proxy, run, run_until};
+pub use daemon::{Owner, Proxy, run, run_ephemeral, run_until};
 pub use error::Error;
 pub use guest::{Guest, Post};
 pub use namespace::check;

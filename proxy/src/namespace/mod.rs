@@ -18,6 +18,7 @@ mod recovery;
 mod schema;
 mod storage;
 mod truncation;
+mod writers;
 mod xattrs;
 
 use std::cell::{Cell, RefCell};

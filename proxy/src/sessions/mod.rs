@@ -20,7 +20,7 @@ use penstock_runtime::{Instant, Signal, now, sleep, timeout};
 pub(crate) use self::clients::Clients;
 use self::clients::TICK;
 pub(crate) use self::file_locks::FileLocks;
-pub use self::holds::{Hold, Holds, Writers};
+pub use self::holds::{Hold, Holds};
 pub(crate) use self::lock_table::LockTable;
 
 pub struct Sessions {
@@ -106,15 +106,16 @@ impl Sessions {
         }
     }
 
-    /// Has what is abandoned closed. `outlast` waits for the end of a grace, and `close` must end
-    /// the hold that it is given.
+    /// Has what is abandoned closed. `outlast` waits for the end of a grace. If `close` leaves a
+    /// lapsed client its hold, it is called again at the next tick.
     pub async fn watch(
         &self,
         outlast: impl AsyncFn(Instant),
         close: impl AsyncFn(SessionId, OpenId),
     ) -> Infallible {
         let close_all = async |session| {
-            while let Some(open) = { self.holds.borrow().first_of(session) } {
+            let opens = self.holds.borrow().all_of(session);
+            for open in opens {
                 close(session, open).await;
             }
         };

@@ -12,9 +12,9 @@ use penstock_p9p::{Claims, ClientId, Errno, Inode, OpenId, SessionId};
 use penstock_runtime::Defect;
 
 use crate::database::Transaction;
-use crate::namespace::schema::{self, File, Writing};
+use crate::namespace::schema::{self, File};
 use crate::namespace::{Namespace, require};
-use crate::sessions::{FileLocks, Writers};
+use crate::sessions::FileLocks;
 
 /// So that one transaction can remove all the marks of a file.
 const MAX_LOCKERS: usize = 1 << 12;
@@ -97,6 +97,14 @@ impl Namespace {
         Ok(())
     }
 
+    /// Whether the session's client is marked on the file that it has open.
+    pub(in crate::namespace) fn is_marked(&self, session: SessionId, open: OpenId) -> bool {
+        let hold = self.holds.borrow().get(session, open);
+        hold.zip(self.sessions.client_of(session)).is_some_and(|(hold, client)| {
+            self.locks.look(hold.inode, |file| file.present.contains_key(&client)) == Some(true)
+        })
+    }
+
     /// Ends the locks of an opening that is being closed. A client that has lapsed loses all that
     /// it has on the file at once, since it might otherwise come back and claim them all.
     pub(in crate::namespace) fn close_locks(
@@ -120,8 +128,8 @@ impl Namespace {
         }
         if has_lapsed {
             transaction.save(file);
-            if holds.writers(inode, |holder, _| holder == session) == Writers::Some {
-                transaction.put(schema::writing(inode), &Writing::Abandoned);
+            if holds.writers(inode).any(|(holder, _)| holder == session) {
+                self.abandon_writes(transaction, inode);
             }
         }
         transaction.remove(schema::locker(inode, client));

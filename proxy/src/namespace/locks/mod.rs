@@ -28,6 +28,8 @@ impl Namespace {
         SetLock { inode, claim, ticket }: SetLock,
     ) -> Result<Attributes, Errno> {
         self.enrol(session, inode).await?;
+        // A record that cannot be read must fail the call before the lock is set, not after.
+        self.database.transact_lazily(|it| self.record(it, inode).map(drop)).await?;
         self.sessions.take_lock(session, inode, claim, ticket)?;
         // Loading the record also waits for the marks to be durable, and confirms the term.
         let attributes = self.load(inode).await?.attributes;

@@ -1,0 +1,205 @@
+//! One file, open for reading or for writing, and the transfers on it.
+//!
+//! Reads are widened to whole pages, so that all are direct. A write is direct as far as it covers
+//! whole pages. The rest goes through the page cache, where the kernel merges it with its neighbours.
+
+use std::cell::Cell;
+use std::ops::Range;
+
+use bytes::Bytes;
+use penstock_p9p::Errno;
+use penstock_runtime::{Counter, PAGE_BYTES, Pool, file};
+use rustix::fs::{FallocateFlags, OFlags, fallocate};
+
+use crate::error::errno;
+use crate::flusher::Flusher;
+use crate::locating::Access;
+use crate::tree::Node;
+use crate::workers::Workers;
+
+const READ_DIRECTLY: Counter = Counter("direct_bytes_read");
+const READ_BUFFERED: Counter = Counter("buffered_bytes_read");
+const WRITTEN_DIRECTLY: Counter = Counter("direct_bytes_written");
+const WRITTEN_BUFFERED: Counter = Counter("buffered_bytes_written");
+
+/// What the workers open.
+pub struct Files {
+    buffered: Node,
+    /// Unless its file system refuses `O_DIRECT`.
+    direct: Option<Node>,
+}
+
+pub struct Descriptor {
+    /// Until it is dropped.
+    files: Option<Files>,
+    /// Some file systems take `O_DIRECT`, and then refuse its transfers.
+    was_refused: Cell<bool>,
+    /// Whether the proxy's `fdatasync` reaches this node's page cache.
+    shares_cache: bool,
+    flusher: Flusher,
+    workers: Workers,
+}
+
+/// Where a change lies, short of stable storage.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Landed {
+    InFileSystem,
+    InPageCache,
+}
+
+impl Files {
+    pub fn open(node: &Node, access: Access) -> rustix::io::Result<Self> {
+        let flags = if access == Access::Write { OFlags::WRONLY } else { OFlags::RDONLY };
+        let direct = match node.open(flags | OFlags::DIRECT) {
+            Err(rustix::io::Errno::INVAL) => None,
+            opened => Some(opened?),
+        };
+        Ok(Self { buffered: node.open(flags)?, direct })
+    }
+}
+
+impl Descriptor {
+    pub fn new(files: Files, shares_cache: bool, workers: Workers) -> Self {
+        if files.direct.is_none() {
+            note_refusal();
+        }
+        let (was_refused, flusher) = Default::default();
+        Self { files: Some(files), was_refused, shares_cache, flusher, workers }
+    }
+
+    fn files(&self) -> &Files {
+        self.files.as_ref().expect("only the drop takes them")
+    }
+
+    fn direct(&self) -> Option<&Node> {
+        self.files().direct.as_ref().filter(|_| !self.was_refused.get())
+    }
+
+    /// `None` if the transfer must be made again through the page cache.
+    fn unless_refused<T>(&self, outcome: std::io::Result<T>) -> Result<Option<T>, Errno> {
+        match outcome.map_err(errno) {
+            Err(Errno::EINVAL) => {
+                note_refusal();
+                self.was_refused.set(true);
+                Ok(None)
+            }
+            outcome => outcome.map(Some),
+        }
+    }
+
+    /// Short only at the end of the file. Holes read as zeroes.
+    pub async fn read(&self, offset: u64, len: usize, pool: &Pool) -> Result<Bytes, Errno> {
+        if let Some(direct) = self.direct() {
+            let lead = (offset % page_bytes() as u64) as usize;
+            let room = pool.allocate_in_turn((lead + len).next_multiple_of(page_bytes())).await;
+            let reading = file::read_at(&direct.0, offset - lead as u64, room);
+            if let Some(pages) = self.unless_refused(reading.await)? {
+                let wanted = lead.min(pages.len())..(lead + len).min(pages.len());
+                READ_DIRECTLY.add(wanted.len());
+                return Ok(pages.freeze().slice(wanted));
+            }
+        }
+        let room = pool.allocate_in_turn(len).await;
+        let data = file::read_at(&self.files().buffered.0, offset, room).await.map_err(errno)?;
+        READ_BUFFERED.add(data.len());
+        Ok(data.freeze())
+    }
+
+    pub async fn write(&self, mut offset: u64, mut data: Bytes) -> Result<Landed, Errno> {
+        let whole_bytes = data.len() - data.len() % page_bytes();
+        let is_aligned = offset.is_multiple_of(page_bytes() as u64)
+            && data.as_ptr().addr().is_multiple_of(PAGE_BYTES);
+        if let Some(direct) = self.direct().filter(|_| is_aligned && whole_bytes > 0) {
+            let writing = file::write_at(&direct.0, offset, data.slice(..whole_bytes));
+            if self.unless_refused(writing.await)?.is_some() {
+                WRITTEN_DIRECTLY.add(whole_bytes);
+                (offset, data) = (offset + whole_bytes as u64, data.slice(whole_bytes..));
+            }
+        }
+        if data.is_empty() {
+            return Ok(Landed::InFileSystem);
+        }
+        WRITTEN_BUFFERED.add(data.len());
+        file::write_at(&self.files().buffered.0, offset, data).await.map_err(errno)?;
+        Ok(Landed::InPageCache)
+    }
+
+    pub async fn punch(&self, range: Range<u64>) -> Result<Landed, Errno> {
+        if !range.is_empty() {
+            let mode = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+            self.run(move |file| fallocate(file, mode, range.start, range.end - range.start))
+                .await?;
+        }
+        Ok(Landed::InPageCache)
+    }
+
+    /// Brings changes within reach of the proxy's `fdatasync`.
+    pub async fn hand_over(&self, landed: Landed) -> Result<(), Errno> {
+        if landed == Landed::InPageCache && !self.shares_cache {
+            self.flush().await
+        } else {
+            Ok(())
+        }
+    }
+
+    pub async fn flush(&self) -> Result<(), Errno> {
+        self.flusher.flush(&self.files().buffered.0).await
+    }
+
+    /// For the calls that the ring does not make.
+    pub async fn run<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&Node) -> rustix::io::Result<T> + Send + 'static,
+    ) -> Result<T, Errno> {
+        let file = self.files().buffered.clone();
+        self.workers.run(move || job(&file)).await
+    }
+}
+
+impl Drop for Descriptor {
+    fn drop(&mut self) {
+        self.workers.discard(self.files.take());
+    }
+}
+
+/// The kernel's, which may be larger than the pool's. A page is never shared by both kinds of write.
+fn page_bytes() -> usize {
+    rustix::param::page_size().max(PAGE_BYTES)
+}
+
+fn note_refusal() {
+    static NOTICE: std::sync::Once = std::sync::Once::new();
+    NOTICE.call_once(|| {
+        tracing::warn!("the tree refuses O_DIRECT; using buffered I/O, which is as durable");
+    });
+}
+
+#[cfg(test)]
+mod tests {
+    use penstock_runtime::{Backend, Shard, ShardOptions};
+
+    use super::*;
+
+    /// Of a write that is ragged or not, by a server that shares the proxy's cache or not.
+    fn flushes(bytes: usize, shares_cache: bool) -> u64 {
+        // The build folder is likelier to take `O_DIRECT` than the temporary one.
+        let folder = std::env::current_exe().unwrap().parent().unwrap().to_owned();
+        let node = Node::from(tempfile::tempfile_in(folder).unwrap());
+        let files = Files::open(&node, Access::Write).unwrap();
+        let descriptor = Descriptor::new(files, shares_cache, Workers::start(1).unwrap());
+        let options = ShardOptions { pool: None, core: None, backend: Backend::default() };
+        Shard::new(options).unwrap().block_on(async {
+            let data = Pool::new(bytes).unwrap().allocate(bytes).await.freeze();
+            descriptor.hand_over(descriptor.write(0, data).await.unwrap()).await.unwrap();
+            assert_eq!(node.status().unwrap().stx_size, bytes as u64);
+            Counter("data_flushes").get()
+        })
+    }
+
+    #[test]
+    fn only_a_buffered_write_that_the_proxy_cannot_reach_is_flushed_here() {
+        let whole = 2 * page_bytes();
+        assert_eq!([flushes(whole, true), flushes(whole, false)], [0, 0]);
+        assert_eq!([flushes(whole + 1, true), flushes(whole + 1, false)], [0, 1]);
+    }
+}
