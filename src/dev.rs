@@ -49,6 +49,9 @@ struct Up {
     /// A blank block device or file for the next OSD; may be repeated
     #[arg(long = "device", value_name = "PATH")]
     devices: Vec<PathBuf>,
+    /// Serve this existing directory, with the OSDs as its data servers, and store nothing
+    #[arg(long, value_name = "TREE")]
+    export: Option<PathBuf>,
     /// auto, rdma or tcp [default: auto]
     #[arg(long)]
     transport: Option<Preference>,
@@ -83,6 +86,7 @@ fn up(flags: Up) -> Result<()> {
         standbys,
         osd_size,
         devices,
+        export,
         transport,
         listen,
         healing,
@@ -96,6 +100,7 @@ fn up(flags: Up) -> Result<()> {
         standbys,
         osd_size,
         devices,
+        export,
         transport,
         listen,
         healing,

@@ -19,8 +19,16 @@ pub struct Args {
 
 pub fn run(args: Args, config: &Config) -> Result<()> {
     let Some((dataset, listen)) = args.dataset.zip(args.listen) else {
-        match penstock_proxy::run(config, ProxyId(args.id.unwrap_or_default()))? {}
+        let id = ProxyId(args.id.unwrap_or_default());
+        match &config.export {
+            Some(tree) => return Ok(penstock_export::run_proxy(config, id, tree)?),
+            None => match penstock_proxy::run(config, id)? {},
+        }
     };
+    ensure!(
+        config.export.is_none(),
+        "an export has no datasets, and one proxy; run that with --id"
+    );
     ensure!(
         !listen.ip().is_unspecified(),
         "clients cannot connect to {listen}; give --listen an address of this node"

@@ -24,6 +24,7 @@ use penstock_transport::{Connections, Endpoint, Network};
 use crate::Error;
 use crate::database::Allowance;
 use crate::gate::{Door, Gate};
+use crate::guest::{Guest, Post};
 use crate::namespace::{Namespace, Settings};
 use crate::peers::Desk;
 use crate::term::Term;
@@ -57,11 +58,23 @@ pub struct Proxy {
 
 /// Runs a proxy on this thread, until it must stop.
 pub fn run(config: &Config, id: ProxyId) -> Result<Infallible, Error> {
+    run_until(config, id, None, pending())
+}
+
+/// Like [`run`], but `guest` serves its terms if there is one, and it also ends with `stop`.
+pub fn run_until<T>(
+    config: &Config,
+    id: ProxyId,
+    guest: Option<Guest>,
+    stop: impl Future<Output = T>,
+) -> Result<T, Error> {
     let settings = config.proxy(id)?;
     config.await_key(Actor::Proxy);
     on_own_shard(config, Actor::Proxy, async |network, write_pool| {
         let (gate, owner) = (Gate::with_write_pool(write_pool), Owner::of_process());
-        Err(Proxy::start_behind(gate, config, settings, network, owner).await?.stopped().await)
+        let start = Proxy::start_behind(gate, config, settings, network, owner, guest);
+        let life = async { Err(start.await?.stopped().await) };
+        select(pin!(life), pin!(stop.map(Ok))).await.factor_first().0
     })
 }
 
@@ -83,7 +96,7 @@ pub fn run_ephemeral(
             let (gate, owner) = (Gate::with_write_pool(write_pool.clone()), Owner::of_process());
             let settings = ProxyConfig::new(id, listen);
             let proxy =
-                Proxy::start_behind(gate, config, &settings, network.clone(), owner).await?;
+                Proxy::start_behind(gate, config, &settings, network.clone(), owner, None).await?;
             match proxy.stopped().await {
                 Error::Monitor(MonitorError::Refused(_)) => {
                     tracing::warn!("the monitors took {id} for dead; it begins again");
@@ -94,11 +107,11 @@ pub fn run_ephemeral(
     })
 }
 
-fn on_own_shard(
+fn on_own_shard<T>(
     config: &Config,
     actor: Actor,
-    life: impl AsyncFnOnce(Rc<dyn Network>, Pool) -> Result<Infallible, Error>,
-) -> Result<Infallible, Error> {
+    life: impl AsyncFnOnce(Rc<dyn Network>, Pool) -> Result<T, Error>,
+) -> Result<T, Error> {
     let pool = Pool::new(POOL_BYTES)?;
     let shard =
         Shard::new(ShardOptions { pool: Some(pool.clone()), core: None, backend: config.backend })?;
@@ -122,7 +135,7 @@ impl Proxy {
         network: Rc<dyn Network>,
         owner: Owner,
     ) -> Result<Self, Error> {
-        Self::start_behind(Gate::default(), config, config.proxy(id)?, network, owner).await
+        Self::start_behind(Gate::default(), config, config.proxy(id)?, network, owner, None).await
     }
 
     async fn start_behind(
@@ -131,6 +144,7 @@ impl Proxy {
         settings: &ProxyConfig,
         network: Rc<dyn Network>,
         owner: Owner,
+        guest: Option<Guest>,
     ) -> Result<Self, Error> {
         let (id, service) = (settings.id, Rc::new(gate.clone()));
         let listener = network.listen(settings.listen, config.admission.clone(), service)?;
@@ -146,10 +160,12 @@ impl Proxy {
         let daemon = Daemon {
             id,
             process,
+            has_predecessor: monitors.map().proxies.get(&id).is_some_and(|it| it.process != 0),
             up_from: monitors.boot_proxy(process, id, endpoint).await?,
             objects,
             server,
             gate,
+            guest,
             settings: Settings {
                 owner,
                 spread_after: settings.spread_after,
@@ -186,11 +202,13 @@ fn relay(objects: Objects) -> Result<Relay, Error> {
 struct Daemon {
     id: ProxyId,
     process: u64,
+    has_predecessor: bool,
     up_from: Epoch,
     objects: Objects,
     /// Every district's server shares its relay and its bounds.
     server: Rc<Server<Relay>>,
     gate: Gate,
+    guest: Option<Guest>,
     settings: Settings,
 }
 
@@ -246,6 +264,12 @@ impl Daemon {
 
     /// It ends only if this proxy should make way for a newer build.
     async fn serve_term(&self, term: Term) -> Error {
+        if let Some(guest) = &self.guest {
+            let (gate, server) = (self.gate.clone(), self.server.clone());
+            let is_export = self.objects.monitors().map().is_export();
+            let has_predecessor = self.has_predecessor;
+            return guest(Post { term, is_export, has_predecessor, gate, server }).await;
+        }
         match self.serve(term).await {
             Err(Error::Deposed) => pending().await,
             Err(error) => error,

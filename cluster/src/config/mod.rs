@@ -2,6 +2,7 @@
 
 mod daemons;
 mod duration;
+mod export;
 mod healing;
 pub(crate) mod key_file;
 mod pool;
@@ -33,6 +34,8 @@ pub struct Config {
     pub admission: Admission,
     pub security: Security,
     pub backend: Backend,
+    /// The tree that the cluster stands in front of. Its OSDs are then data servers.
+    pub export: Option<PathBuf>,
     /// At least one of them is a founder.
     pub monitors: Vec<MonitorConfig>,
     pub healing: Healing,
@@ -60,6 +63,7 @@ pub struct OsdConfig {
     pub listen: Endpoint,
     /// Where it listens for other OSDs, if on a network of its own.
     pub replication: Option<Endpoint>,
+    /// For a data server, the exported tree.
     pub device: PathBuf,
     /// If given, a missing device is made, as a file of this size.
     pub size_bytes: Option<u64>,

@@ -7,10 +7,10 @@ use penstock_p9p::{
 };
 
 use super::access::Access;
-use super::holds::Hold;
 use super::schema::{self, File};
 use super::{Namespace, Stop, require};
 use crate::database::Transaction;
+use crate::sessions::Hold;
 
 impl Namespace {
     pub(super) fn create_file(
@@ -104,7 +104,7 @@ impl Namespace {
         }
         let (holds, hold) = (self.holds.clone(), Hold { inode, writes });
         holds.borrow().permit(session, open, hold)?;
-        self.hear(session)?;
+        self.sessions.hear(session)?;
         transaction.on_commit(move || holds.borrow_mut().insert(session, open, hold));
         Ok(())
     }
@@ -181,7 +181,7 @@ impl Namespace {
         closed.inspect_err(|_| self.let_go(session, call.open))
     }
 
-    pub(super) fn record_close(
+    fn record_close(
         &self,
         transaction: &mut Transaction,
         session: SessionId,
@@ -207,10 +207,23 @@ impl Namespace {
         Ok(())
     }
 
+    pub(super) async fn close_abandoned(&self, session: SessionId, open: OpenId) {
+        let close = Close { open, closing: Closing::WritesFailed };
+        let record =
+            |transaction: &mut Transaction| self.record_close(transaction, session, &close);
+        let Err(errno) = self.database.transact_lazily(record).await else { return };
+        tracing::warn!("cannot record that a client left a file open: {errno}");
+        // While its mark stands, a client could come back and claim its locks. So it keeps them
+        // until a later tick succeeds.
+        if !self.is_marked(session, open) {
+            self.let_go(session, open);
+        }
+    }
+
     /// Ends a hold when the database cannot be told.
-    pub(super) fn let_go(&self, session: SessionId, open: OpenId) {
+    fn let_go(&self, session: SessionId, open: OpenId) {
         let hold = self.holds.borrow().get(session, open);
-        if let Some((hold, client)) = hold.zip(self.client_of(session)) {
+        if let Some((hold, client)) = hold.zip(self.sessions.client_of(session)) {
             self.locks.change(hold.inode, |file| file.close(client, open));
         }
         self.holds.borrow_mut().remove(session, open);

@@ -18,7 +18,7 @@ impl Namespace {
     /// The mark of a file that these sessions are writing, and nobody else.
     pub(super) fn writing_by(&self, sessions: impl IntoIterator<Item = SessionId>) -> Writing {
         let clients: Option<BTreeSet<_>> =
-            sessions.into_iter().map(|session| self.client_of(session)).collect();
+            sessions.into_iter().map(|session| self.sessions.client_of(session)).collect();
         match clients {
             Some(clients) if clients.len() <= MAX_NAMED_WRITERS => Writing::By(clients),
             _ => Writing::InTerm(self.term.since),
@@ -36,7 +36,7 @@ impl Namespace {
 
     fn writing_clients(&self, inode: Inode) -> BTreeSet<ClientId> {
         let holds = self.holds.borrow();
-        holds.writers(inode).filter_map(|(session, _)| self.client_of(session)).collect()
+        holds.writers(inode).filter_map(|(session, _)| self.sessions.client_of(session)).collect()
     }
 
     pub(super) fn add_writer(
@@ -46,7 +46,7 @@ impl Namespace {
         inode: Inode,
     ) -> Result<(), Errno> {
         let key = schema::writing(inode);
-        let writing = match (transaction.get(&key)?, self.client_of(session)) {
+        let writing = match (transaction.get(&key)?, self.sessions.client_of(session)) {
             (None, _) => self.writing_by([session]),
             (Some(Writing::InTerm(_) | Writing::Abandoned), _) => return Ok(()),
             (Some(Writing::By(clients)), Some(client)) if clients.contains(&client) => {
@@ -76,7 +76,7 @@ impl Namespace {
         let mut others = holds.writers(inode).filter(|&other| other != (session, open));
         match transaction.get(&key)? {
             Some(Writing::By(mut clients)) if others.all(|(other, _)| other != session) => {
-                self.client_of(session).map(|client| clients.remove(&client));
+                self.sessions.client_of(session).map(|client| clients.remove(&client));
                 if clients.is_empty() {
                     transaction.remove(key);
                 } else {

@@ -1,0 +1,77 @@
+//! The files that a shard has open: its only state.
+
+use std::cell::{Cell, RefCell};
+use std::convert::Infallible;
+use std::rc::Rc;
+use std::time::Duration;
+
+use futures::FutureExt;
+use futures::future::{LocalBoxFuture, Shared};
+use hashlink::LruCache;
+use penstock_liop::Refusal;
+use penstock_p9p::{Handle, Inode};
+use penstock_runtime::{Signal, sleep, spawn};
+
+use super::descriptor::Descriptor;
+use super::locator::Locator;
+use crate::locating::Access;
+
+/// A descriptor is closed once it has gone unused for one whole period of this length. Until then
+/// it keeps a removed file's space taken.
+const REST: Duration = Duration::from_secs(1);
+
+type Key = (Inode, u32, Access);
+type Opening = Shared<LocalBoxFuture<'static, Result<Rc<Descriptor>, Refusal>>>;
+
+pub struct Descriptors {
+    pub locator: Rc<Locator>,
+    slots: RefCell<LruCache<Key, Slot>>,
+    filled: Signal,
+}
+
+struct Slot {
+    opening: Opening,
+    was_used: Cell<bool>,
+}
+
+fn key(handle: Handle, access: Access) -> Key {
+    (handle.inode, handle.generation, access)
+}
+
+impl Descriptors {
+    pub fn new(locator: Locator, capacity: usize) -> Self {
+        let slots = RefCell::new(LruCache::new(capacity));
+        Self { locator: Rc::new(locator), slots, filled: Signal::default() }
+    }
+
+    /// Requests that come together share one opening.
+    pub async fn get(&self, handle: Handle, access: Access) -> Result<Rc<Descriptor>, Refusal> {
+        let known = self.slots.borrow_mut().get(&key(handle, access)).map(|slot| {
+            slot.was_used.set(true);
+            slot.opening.clone()
+        });
+        let opening = known.unwrap_or_else(|| {
+            let locator = self.locator.clone();
+            let opening = spawn(async move { locator.open(handle, access).await.map(Rc::new) });
+            let opening = opening.boxed_local().shared();
+            let slot = Slot { opening: opening.clone(), was_used: Cell::new(true) };
+            self.slots.borrow_mut().insert(key(handle, access), slot);
+            self.filled.notify();
+            opening
+        });
+        opening.await.inspect_err(|_| self.forget(handle, access))
+    }
+
+    /// The next request starts afresh.
+    pub fn forget(&self, handle: Handle, access: Access) {
+        self.slots.borrow_mut().remove(&key(handle, access));
+    }
+
+    pub async fn close_idle(&self) -> Infallible {
+        loop {
+            self.filled.until(|| !self.slots.borrow().is_empty()).await;
+            sleep(REST).await;
+            self.slots.borrow_mut().retain(|_, slot| slot.was_used.take());
+        }
+    }
+}
