@@ -61,7 +61,8 @@ impl Process {
     pub fn descendants(except: &[Pid]) -> Vec<Self> {
         let mut children = BTreeMap::<u64, Vec<Self>>::new();
         let names = fs::read_dir("/proc").into_iter().flatten().flatten();
-        let pids = names.filter_map(|entry| Pid::from_raw(entry.file_name().to_str()?.parse().ok()?));
+        let pids =
+            names.filter_map(|entry| Pid::from_raw(entry.file_name().to_str()?.parse().ok()?));
         for pid in pids.filter(|pid| !except.contains(pid)) {
             if let Some(Stat { parent, start_ticks, .. }) = Stat::of(pid) {
                 children.entry(parent).or_default().push(Self { pid, start_ticks });

@@ -5,10 +5,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use clap::ArgGroup;
-use penstock_cluster::Size;
-use penstock_launch::job::{
-    Counts, IoNodes, Options, Redundancy, Setting, Source, Transfer, parse_duration,
-};
+use penstock_cluster::{Size, parse_duration};
+use penstock_launch::job::{Counts, IoNodes, Options, Redundancy, Setting, Source, Transfer};
 use penstock_transport::Preference;
 
 const NOT_SCRATCH: [&str; 3] = ["export", "dataset", "resume"];

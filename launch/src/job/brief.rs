@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
+use penstock_cluster::Config;
 use serde::{Deserialize, Serialize};
 
 use super::rendezvous::Rendezvous;
@@ -15,6 +16,8 @@ const LOCAL_FOLDER: &str = "/tmp";
 pub(super) struct Brief {
     pub id: String,
     pub config: PathBuf,
+    /// That of the mounts and the ranks, whichever the user has for other clusters.
+    pub key: PathBuf,
     pub dataset: Option<String>,
     /// The folders that the daemons' files go below. The first has the monitor's.
     pub drives: Vec<PathBuf>,
@@ -35,6 +38,7 @@ impl Brief {
         let mut brief = Self {
             id: folder.id().into(),
             config: folder.config_file(),
+            key: folder.file("keys/admin.key"),
             dataset: None,
             drives: Vec::new(),
             mount: or(&options.mount, usual_mount(folder.id()))?,
@@ -47,11 +51,13 @@ impl Brief {
         };
         match &options.source {
             Source::Scratch(drives) => {
-                brief.drives = drives.iter().map(|drive| portable(drive)).collect::<Result<_, _>>()?
+                brief.drives =
+                    drives.iter().map(|drive| portable(drive)).collect::<Result<_, _>>()?
             }
             Source::Export(_) => brief.drives = vec![LOCAL_FOLDER.into()],
             Source::Dataset { name, config, .. } => {
-                (brief.dataset, brief.config) = (Some(name.clone()), portable(config)?)
+                (brief.dataset, brief.config) = (Some(name.clone()), portable(config)?);
+                brief.key = folder.file("client.key");
             }
             Source::Kept { .. } => {
                 let Self { drives, interface, .. } = folder.read()?;
@@ -59,6 +65,12 @@ impl Brief {
             }
         }
         Ok(brief)
+    }
+
+    pub fn load_config(&self) -> Result<Config, Error> {
+        let mut config = Config::load(&self.config)?;
+        config.security.client_key = Some(self.key.clone());
+        Ok(config)
     }
 
     /// The job's own folder on each of the node's drives.

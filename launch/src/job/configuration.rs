@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
 use std::path::Path;
 
-use penstock_cluster::{Config, text};
+use penstock_cluster::{Config, keys, text};
 use penstock_transport::Preference;
 use toml::{Table, Value};
 
@@ -55,7 +55,8 @@ pub(super) fn of_earlier_job(folder: &Rendezvous) -> Result<Table, Error> {
     read().map_err(Error::at("read", &file))
 }
 
-/// Adds what the flags ask for and who may connect, checks the whole, and writes it.
+/// Adds what the flags ask for and who may connect, checks the whole, and writes it, with fresh
+/// keys beside it unless an earlier job's are there.
 pub(super) fn write(
     mut top: Table,
     nodes: &[Node],
@@ -77,7 +78,9 @@ pub(super) fn write(
         let key = error.key.unwrap_or_default();
         Error::Options(format!("the flags give a bad {key}: {}", error.cause))
     })?;
-    folder.put(CONFIG_FILE, &text, 0o600)
+    folder.put(CONFIG_FILE, &text, 0o600)?;
+    let keys = Config::load(&folder.config_file())?.security.keys;
+    keys::make_first(&keys).map(drop).map_err(Error::at("make keys in", &keys))
 }
 
 /// A node's other RDMA ports carry traffic only if they are allowed too.

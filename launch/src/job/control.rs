@@ -27,15 +27,17 @@ const MARKER: &str = "PENSTOCK_JOB_IN_BACKGROUND";
 
 /// Returns once every node serves.
 pub fn start(show: &mut dyn FnMut(Notice)) -> Result<Environment, Error> {
-    let mut command = Command::new(program()?);
-    command.args(env::args_os().skip(1)).env(MARKER, "1");
-    let spawned = move || {
-        let (ours, theirs) = UnixStream::pair()?;
-        command.stdin(OwnedFd::from(theirs)).stdout(Stdio::null()).stderr(lasting_stderr()?);
-        spawn_detached(&mut command).map(|_| ours)
-    };
-    let ready = follow(spawned().map_err(Error::doing("start the job's supervisor"))?, show)?;
+    let supervisor = run_again(&program()?).map_err(Error::doing("start the job's supervisor"))?;
+    let ready = follow(supervisor, show)?;
     ready.ok_or_else(|| Error::Job("the job was stopped as it started".into()))
+}
+
+fn run_again(program: &Path) -> io::Result<UnixStream> {
+    let (ours, theirs) = UnixStream::pair()?;
+    let mut command = Command::new(program);
+    command.args(env::args_os().skip(1)).env(MARKER, "1");
+    command.stdin(OwnedFd::from(theirs)).stdout(Stdio::null()).stderr(lasting_stderr()?);
+    spawn_detached(&mut command).map(|_| ours)
 }
 
 /// Whether this is the process that [`start`] has left in the background.

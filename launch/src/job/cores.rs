@@ -40,7 +40,11 @@ pub(super) fn set_aside(count: usize, folder: &Rendezvous, node: &str) -> Result
 }
 
 /// The processors of a process without those set aside on its node, unless that leaves it none.
-pub(super) fn left_to_ranks(process: Option<Pid>, folder: &Rendezvous, node: &str) -> Option<CpuSet> {
+pub(super) fn left_to_ranks(
+    process: Option<Pid>,
+    folder: &Rendezvous,
+    node: &str,
+) -> Option<CpuSet> {
     let words = fs::read_to_string(folder.file(&file_name(node))).ok()?;
     let taken: Vec<usize> = words.split(' ').flat_map(str::parse).collect();
     let allowed = sched_getaffinity(process).ok()?;

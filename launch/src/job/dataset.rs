@@ -4,19 +4,16 @@ use std::path::PathBuf;
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
+use penstock_cluster::{Config, Protection};
+
 use super::brief::Brief;
 use super::program;
 use super::rendezvous::Rendezvous;
 use crate::Error;
 
-pub(super) const KEY_VARIABLE: &str = "PENSTOCK_KEY";
 /// Beyond the time limit, for a job that is suspended or extended.
 const KEY_MARGIN: Duration = Duration::from_secs(3600);
 const KEY_LIFE_WITHOUT_LIMIT: Duration = Duration::from_secs(7 * 86_400);
-
-pub(super) fn client_key(folder: &Rendezvous) -> PathBuf {
-    folder.file("client.key")
-}
 
 pub(super) fn proxy_key(folder: &Rendezvous) -> PathBuf {
     folder.file("proxy.key")
@@ -33,6 +30,9 @@ pub(super) fn delegate(
     brief: &Brief,
     folder: &Rendezvous,
 ) -> Result<Option<String>, Error> {
+    if Config::load(&brief.config)?.security.mode == Protection::None {
+        return Ok(None);
+    }
     let refusal = |access: &str, key: PathBuf| {
         let mut command = Command::new(program()?);
         command.args(["auth", "delegate", "--dataset", name, "--access", access]);
@@ -44,7 +44,7 @@ pub(super) fn delegate(
         Ok::<_, Error>((!output.status.success()).then_some(cause))
     };
     let access = if brief.read_only { "read" } else { "write" };
-    match refusal(access, client_key(folder))? {
+    match refusal(access, brief.key.clone())? {
         Some(cause) => Err(Error::Job(format!("cannot {access} the dataset {name}: {cause}"))),
         None => refusal("serve", proxy_key(folder)),
     }

@@ -3,6 +3,7 @@
 use std::path::Path;
 use std::{env, fmt};
 
+use penstock_cluster::KEY_VARIABLE;
 use rustix::process::Pid;
 use rustix::thread::sched_setaffinity;
 use serde::{Deserialize, Serialize};
@@ -10,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::brief::Brief;
 use super::launcher::Launcher;
 use super::rendezvous::Rendezvous;
-use super::{cores, dataset, program, quoted};
+use super::{cores, program, quoted};
 use crate::Error;
 
 const MOUNT_VARIABLE: &str = "PENSTOCK_MOUNT";
@@ -33,11 +34,11 @@ impl Environment {
         let mut all = Self::default();
         all.set(MOUNT_VARIABLE, mount.unwrap_or_else(|| brief.mount_on(&nodes[0])));
         all.set("PENSTOCK_CONFIG", &brief.config);
+        all.set(KEY_VARIABLE, &brief.key);
         all.set("PENSTOCK_JOB", folder.path());
         all.set("PENSTOCK_IO_NODES", brief.io_nodes.join(","));
         if let Some(name) = &brief.dataset {
             all.set("PENSTOCK_DATASET", name);
-            all.set(dataset::KEY_VARIABLE, dataset::client_key(folder));
         }
         match launcher {
             Launcher::Slurm(_) if brief.link().is_some() || brief.cores.is_some() => {

@@ -158,7 +158,7 @@ pub(super) fn dataset_plan(nodes: &[Node], counts: &Counts) -> Result<Plan, Erro
         return Err(Error::Options(cause));
     }
     for node in servers.iter().take(counts.proxies.unwrap_or_else(|| default_proxies(nodes))) {
-        plan.add(&node.name, Task::DatasetProxy(node.address));
+        plan.add(&node.name, Task::DatasetProxy((node.address, node.facts.port).into()));
     }
     Ok(plan)
 }
@@ -258,7 +258,9 @@ mod tests {
             let nodes = nodes(count, Usage::Shared, 256);
             let plan = Layout::of_scratch(&nodes, &Counts::default()).unwrap().plan();
             let without = |lost: &[Node]| {
-                let on = |node: &Node| Vec::from_iter(plan.on(&node.name).map(|task| (node.name.clone(), task)));
+                let on = |node: &Node| {
+                    Vec::from_iter(plan.on(&node.name).map(|task| (node.name.clone(), task)))
+                };
                 plan.survives(&lost.iter().flat_map(on).collect())
             };
             assert_eq!(nodes.chunks(1).all(without), count >= 3, "{count}");

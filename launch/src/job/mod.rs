@@ -31,7 +31,7 @@ pub use agent::{serve_node, sweep_node};
 pub use control::{is_supervisor, start, stop, supervise};
 pub use environment::{Environment, enter_task};
 pub use notice::{Notice, Progress};
-pub use options::{Counts, IoNodes, Options, Redundancy, Source, parse_duration};
+pub use options::{Counts, IoNodes, Options, Redundancy, Source};
 pub use setting::Setting;
 pub use supervisor::run;
 pub use transfer::Transfer;

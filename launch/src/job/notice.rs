@@ -8,7 +8,10 @@ use serde::{Deserialize, Serialize};
 pub enum Notice {
     Text(String),
     /// How far a transfer has come on all nodes together. A text follows the last.
-    Progress { transfer: String, progress: Progress },
+    Progress {
+        transfer: String,
+        progress: Progress,
+    },
 }
 
 /// The counts in a line of `penstock cp --json`.

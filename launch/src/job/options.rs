@@ -44,9 +44,16 @@ pub enum Source {
     /// A folder on each drive of a node.
     Scratch(Vec<PathBuf>),
     Export(PathBuf),
-    Dataset { name: String, config: PathBuf, key_life: Option<Duration> },
+    Dataset {
+        name: String,
+        config: PathBuf,
+        key_life: Option<Duration>,
+    },
     /// The scratch data that an earlier job kept, named by its rendezvous folder.
-    Kept { folder: PathBuf, discard: bool },
+    Kept {
+        folder: PathBuf,
+        discard: bool,
+    },
 }
 
 #[derive(Clone, Debug)]
@@ -135,16 +142,5 @@ impl Options {
             return Ok(());
         };
         Err(Error::Options(cause))
-    }
-}
-
-/// Reads a number and one of the units `s`, `m`, `h` and `d`. A bare number is seconds.
-pub fn parse_duration(text: &str) -> Result<Duration, &'static str> {
-    let units = [('s', 1), ('m', 60), ('h', 3600), ('d', 86_400)];
-    let split = |&(unit, seconds): &(char, u64)| Some((text.strip_suffix(unit)?, seconds));
-    let (number, unit_s) = units.iter().find_map(split).unwrap_or((text, 1));
-    match number.trim().parse::<u32>() {
-        Ok(number @ 1..) => Ok(Duration::from_secs(u64::from(number) * unit_s)),
-        _ => Err("give a whole number above 0 and a unit, such as 90s, 10m or 2h"),
     }
 }

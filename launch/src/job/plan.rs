@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
-use std::net::IpAddr;
+use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
@@ -17,7 +17,7 @@ pub(super) enum Task {
     Osd(u32),
     Proxy(u32),
     /// One that a permanent cluster's monitors give an id.
-    DatasetProxy(IpAddr),
+    DatasetProxy(SocketAddr),
     Mount,
 }
 

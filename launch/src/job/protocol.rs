@@ -25,16 +25,28 @@ pub(super) type Serial = u64;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) enum Order {
     /// Start the node's tasks of this role. A daemon counts once it boots after the map's `epoch`.
-    Start { role: Role, epoch: u64, limit: Duration },
+    Start {
+        role: Role,
+        epoch: u64,
+        limit: Duration,
+    },
     /// Each of the `nodes` copies a part.
-    Copy { transfer: Transfer, nodes: Vec<String> },
+    Copy {
+        transfer: Transfer,
+        nodes: Vec<String>,
+    },
     /// Check and complete what the parts have copied.
-    FinishCopy { transfer: Transfer, node: String },
+    FinishCopy {
+        transfer: Transfer,
+        node: String,
+    },
     /// Leave the data on the drives, whatever happens.
     Keep,
     /// Unlink the data. Daemons go on using it, and it goes with them however they end.
     Discard,
-    Unmount { flush_limit: Duration },
+    Unmount {
+        flush_limit: Duration,
+    },
     /// Go on for this long after a SIGTERM.
     Hold(Duration),
     /// That SIGTERM was a warning, and the job goes on.
@@ -70,7 +82,7 @@ pub(super) struct Facts {
     /// That of the interface that was asked for, or else of the usual one.
     pub address: Option<IpAddr>,
     pub rdma_addresses: Vec<IpAddr>,
-    /// One that is held for a monitor.
+    /// One that is held for a monitor, or a dataset's proxy.
     pub port: u16,
     /// The physical cores that the daemons may use.
     pub cores: usize,
@@ -156,7 +168,8 @@ mod tests {
     fn long_reports_survive_being_interleaved() {
         let nodes = ["a".to_owned(), "b".to_owned()];
         let text = |node: &str| format!("{node} \"é\n ").repeat(500);
-        let [a, b] = nodes.each_ref().map(|node| Report::Died(Task::Mount, text(node)).pieces(node));
+        let [a, b] =
+            nodes.each_ref().map(|node| Report::Died(Task::Mount, text(node)).pieces(node));
         let stream: String = a.iter().zip(&b).map(|(a, b)| format!("{a}motd\nno end{b}")).collect();
         let (mut assembly, mut reports) = (Assembly::of(&nodes), 0);
         for line in lines(stream.as_bytes()) {

@@ -122,7 +122,8 @@ impl Rendezvous {
         let (draft, path) = (self.file(&format!("{name}.draft")), self.file(name));
         let written = || {
             let mut options = File::options();
-            let mut file = options.write(true).create(true).truncate(true).mode(mode).open(&draft)?;
+            let mut file =
+                options.write(true).create(true).truncate(true).mode(mode).open(&draft)?;
             file.write_all(text.as_bytes())?;
             file.sync_all()?;
             fs::rename(&draft, &path)

@@ -7,7 +7,8 @@ use toml::{Table, Value};
 use crate::Error;
 
 /// Keys by which the agents find, reach and remove what they start.
-const RESERVED: &[&str] = &["id", "name", "listen", "device", "data", "join", "export"];
+const RESERVED: &[&str] =
+    &["id", "name", "listen", "device", "data", "join", "export", "keys", "client_key"];
 const LISTS: &[&str] = &["monitor", "osd", "proxy", "pool", "filesystem"];
 
 /// It reads as `KEY=VALUE`, `TABLE.KEY=VALUE` or `TABLE.NAME.KEY=VALUE`.
@@ -52,7 +53,9 @@ impl Setting {
                 let list = top.get_mut(name).and_then(Value::as_array_mut).into_iter().flatten();
                 list.filter_map(Value::as_table_mut).filter(|table| self.is_for(table)).collect()
             }
-            Some(name) => Vec::from_iter(top.entry(name).or_insert(Table::new().into()).as_table_mut()),
+            Some(name) => {
+                Vec::from_iter(top.entry(name).or_insert(Table::new().into()).as_table_mut())
+            }
         };
         if tables.is_empty() {
             let place: Vec<_> = self.table.iter().chain(&self.member).cloned().collect();

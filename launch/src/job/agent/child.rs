@@ -5,12 +5,12 @@
 
 use std::fs::{self, File};
 use std::io::{self, Read, Seek, SeekFrom};
-use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::{self, ChildStdout, Command, Stdio};
 use std::time::Duration;
 
 use nix::sys::signal::Signal::{SIGHUP, SIGTERM};
+use penstock_cluster::KEY_VARIABLE;
 use rustix::process::{Pid, Signal, kill_process};
 use rustix::thread::CpuSet;
 
@@ -66,7 +66,7 @@ impl Nursery {
     /// This binary, aimed at the job's cluster.
     pub fn command(&self) -> Command {
         let mut command = Command::new(&self.program);
-        command.arg("--config").arg(&self.brief.config).env_remove(dataset::KEY_VARIABLE);
+        command.arg("--config").arg(&self.brief.config).env(KEY_VARIABLE, &self.brief.key);
         command.current_dir("/").stdin(Stdio::null()).stdout(Stdio::null());
         command
     }
@@ -77,10 +77,10 @@ impl Nursery {
             Task::Monitor(id) => _ = command.args(["monitor", "--id", &id.to_string()]),
             Task::Osd(id) => _ = command.args(["osd", "--id", &id.to_string()]),
             Task::Proxy(id) => _ = command.args(["proxy", "--id", &id.to_string()]),
-            Task::DatasetProxy(ip) => {
+            Task::DatasetProxy(address) => {
                 command.args(["proxy", "--dataset"]).args(&self.brief.dataset);
-                command.arg("--listen").arg(SocketAddr::new(ip, 0).to_string());
-                command.env(dataset::KEY_VARIABLE, dataset::proxy_key(&self.folder));
+                command.arg("--listen").arg(address.to_string());
+                command.env(KEY_VARIABLE, dataset::proxy_key(&self.folder));
                 // It may go early, since the cluster's own proxies take over.
                 (tether.parting, tether.heeded) = (Signal::TERM, &[SIGTERM]);
             }
@@ -89,7 +89,6 @@ impl Nursery {
                 command.args(self.brief.read_only.then_some("--read-only"));
                 if let Some(name) = &self.brief.dataset {
                     command.args(["--filesystem", name]);
-                    command.env(dataset::KEY_VARIABLE, dataset::client_key(&self.folder));
                 }
                 (tether.parting, tether.heeded) = (Signal::HUP, &[SIGHUP]);
             }

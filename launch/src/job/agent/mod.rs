@@ -144,7 +144,8 @@ impl Agent {
                 Ok(Event::Overdue(serial, role, limit)) => {
                     let fate = format!("does not serve after {limit:?}");
                     let late = self.tasks.iter().filter(|(task, _)| task.role() == role);
-                    let logs: Vec<_> = late.map(|(_, it)| it.error(fate.clone()).to_string()).collect();
+                    let logs: Vec<_> =
+                        late.map(|(_, it)| it.error(fate.clone()).to_string()).collect();
                     self.answer(serial, Err(Error::Job(logs.join("\n"))));
                 }
                 Ok(Event::CopyEnded(serial)) => self.end_copy(serial),
@@ -166,13 +167,17 @@ impl Agent {
             Order::Copy { transfer, nodes } => {
                 if let Some(part) = nodes.iter().position(|node| *node == self.node) {
                     let flag = format!("--part={part}/{}", nodes.len());
-                    return self.copy(serial, &transfer, (!transfer.is_for_each_node()).then_some(&flag));
+                    return self.copy(
+                        serial,
+                        &transfer,
+                        (!transfer.is_for_each_node()).then_some(&flag),
+                    );
                 }
             }
             Order::FinishCopy { transfer, node } if node == self.node => {
                 return self.copy(serial, &transfer, Some("--finish"));
             }
-            Order::Keep => self.premises.is_keeping = true,
+            Order::Keep => self.premises.keep()?,
             Order::Discard => self.premises.discard()?,
             Order::Unmount { flush_limit } => self.unmount(flush_limit)?,
             Order::Hold(time) => self.deadline = Some(Instant::now() + time),
@@ -182,7 +187,13 @@ impl Agent {
         Ok(Some(Answer::Done))
     }
 
-    fn start(&mut self, serial: Serial, role: Role, epoch: u64, limit: Duration) -> Result<Option<Answer>, Error> {
+    fn start(
+        &mut self,
+        serial: Serial,
+        role: Role,
+        epoch: u64,
+        limit: Duration,
+    ) -> Result<Option<Answer>, Error> {
         let plan: Plan = self.folder.read()?;
         let tasks: Vec<_> = plan.on(&self.node).filter(|task| task.role() == role).collect();
         if role != Role::Mount && self.premises.brief.is_resumed && !self.premises.has_data() {
@@ -203,7 +214,8 @@ impl Agent {
             started.push((task, child.pid()));
             self.tasks.insert(task, child);
         }
-        let (brief, node, events) = (self.premises.brief.clone(), self.node.clone(), self.events.clone());
+        let (brief, node, events) =
+            (self.premises.brief.clone(), self.node.clone(), self.events.clone());
         thread::spawn(move || {
             let event = match readiness::wait(&started, epoch, limit, &brief, &node).transpose() {
                 Some(outcome) => Event::Ready(serial, outcome),

@@ -11,6 +11,9 @@ use crate::Error;
 use crate::job::brief::Brief;
 use crate::job::rendezvous::unless_missing;
 
+/// In a store, it tells a site's epilog to leave the store alone.
+const KEPT_FILE: &str = "KEPT";
+
 pub(super) struct Premises {
     pub brief: Brief,
     node: String,
@@ -36,9 +39,9 @@ impl Premises {
     /// A job that resumes makes none, so that it cannot take a blank drive for the one that it had.
     pub fn make_stores(&mut self) -> Result<(), Error> {
         if self.brief.is_resumed {
- return Ok(());
- }
- for store in self.brief.stores(&self.node) {
+            return Ok(());
+        }
+        for store in self.brief.stores(&self.node) {
             let drive = store.parent().unwrap_or(&store);
             let made = self.make_missing(drive).and_then(|()| make_private(&store));
             made.map_err(Error::at("keep scratch data in", drive))?;
@@ -60,6 +63,14 @@ impl Premises {
     pub fn make_link(&self) -> Result<(), Error> {
         let Some(link) = self.brief.link() else { return Ok(()) };
         unless_own(symlink(self.mount_point(), &link), &link).map_err(Error::at("make", &link))
+    }
+
+    pub fn keep(&mut self) -> Result<(), Error> {
+        self.is_keeping = true;
+        let stores = self.brief.stores(&self.node).into_iter().filter(|store| is_own(store));
+        stores.map(|store| store.join(KEPT_FILE)).try_for_each(|mark| {
+            fs::write(&mark, "A stage-out is owed.\n").map_err(Error::at("write", &mark))
+        })
     }
 
     pub fn discard(&mut self) -> Result<(), Error> {

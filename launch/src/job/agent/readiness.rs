@@ -28,10 +28,8 @@ pub(super) fn wait(
 ) -> Result<Option<Answer>, Error> {
     match *tasks {
         [(Task::Mount, pid)] => mount_serves(&brief.mount_on(node), pid, limit),
-        // The dataset is served before it has taken over too, as the mounts will show.
-        [(Task::DatasetProxy(_), _)] => Ok(Some(Answer::Done)),
         _ => {
-            let config = Config::load(&brief.config)?;
+            let config = brief.load_config()?;
             // The connection ends with the call, so that no RDMA resource is open during a fork.
             let outcome = with_connections(&config, async |connections| {
                 timeout(limit, daemons_serve(tasks, Epoch(epoch), &config, connections)).await
@@ -64,7 +62,14 @@ async fn daemons_serve(
             }
             Task::Osd(id) => serves(&monitors, Daemon::Osd(OsdId(id)), after).await?,
             Task::Proxy(id) => serves(&monitors, Daemon::Proxy(ProxyId(id)), after).await?,
-            Task::DatasetProxy(_) | Task::Mount => {}
+            Task::DatasetProxy(address) => {
+                let mut map = monitors.map();
+                while !map.proxies.values().any(|it| it.up && it.endpoint == Some(address)) {
+                    map = monitors.changed(map.epoch).await;
+                }
+                return Ok(Answer::Done);
+            }
+            Task::Mount => {}
         }
     }
     Ok(Answer::Serving(agreed_map(&monitors).await?.epoch.0))

@@ -23,8 +23,9 @@ impl Hosts {
         let names =
             parse(&text).map_err(|cause| Error::Options(format!("{}{cause}", file.display())))?;
         let remote_shell = shlex::split(remote_shell).filter(|words| !words.is_empty());
-        let remote_shell = remote_shell
-            .ok_or_else(|| Error::Options("--rsh must be a command, such as \"ssh -p 2222\"".into()))?;
+        let remote_shell = remote_shell.ok_or_else(|| {
+            Error::Options("--rsh must be a command, such as \"ssh -p 2222\"".into())
+        })?;
         Ok(Self { names, file: portable(file)?, remote_shell })
     }
 

@@ -45,8 +45,11 @@ fn expand_item(mut item: &str) -> Option<Vec<String>> {
         for name in &names {
             for range in ranges.0.split(',') {
                 let (first, last) = range.split_once('-').unwrap_or((range, range));
-                let (numbers, width) = (first.parse::<u64>().ok()?..=last.parse().ok()?, first.len());
-                longer.extend(numbers.take(MAX_NODES + 1).map(|it| format!("{name}{text}{it:0width$}")));
+                let (numbers, width) =
+                    (first.parse::<u64>().ok()?..=last.parse().ok()?, first.len());
+                longer.extend(
+                    numbers.take(MAX_NODES + 1).map(|it| format!("{name}{text}{it:0width$}")),
+                );
                 if longer.is_empty() || longer.len() > MAX_NODES {
                     return None;
                 }

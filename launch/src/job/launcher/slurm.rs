@@ -196,7 +196,8 @@ fn ask(program: &str, flags: &[&str]) -> Option<String> {
 /// `squeue` gives a line for each component, and the first to end ends the job.
 fn parse_standing(lines: &str) -> Option<Standing> {
     let rows: Vec<_> = lines.lines().filter_map(|line| line.trim().split_once(' ')).collect();
-    let goes_on = |state| ["RUNNING", "SUSPENDED", "CONFIGURING", "RESIZING", "SIGNALING"].contains(state);
+    let goes_on =
+        |state| ["RUNNING", "SUSPENDED", "CONFIGURING", "RESIZING", "SIGNALING"].contains(state);
     match rows.iter().all(|(state, _)| goes_on(state)) {
         _ if rows.is_empty() => None,
         true => Some(Standing::Running {
@@ -222,7 +223,8 @@ mod tests {
 
     #[test]
     fn the_component_with_least_time_decides() {
-        let running = |left: Option<u64>| Standing::Running { time_left: left.map(Duration::from_secs) };
+        let running =
+            |left: Option<u64>| Standing::Running { time_left: left.map(Duration::from_secs) };
         assert_eq!(parse_standing("RUNNING 1-02:03:04\n"), Some(running(Some(93_784))));
         assert_eq!(parse_standing("RUNNING UNLIMITED\nRUNNING 0:59\n"), Some(running(Some(59))));
         assert_eq!(parse_standing("RUNNING UNLIMITED\n"), Some(running(None)));

@@ -48,7 +48,8 @@ impl Application {
         self.has_had_sigterm |= caught.signal == SIGTERM;
         // A second SIGINT would make srun give up its step.
         if !caught.is_from_terminal && self.status().is_none() {
-            let _ = signal::kill(nix::unistd::Pid::from_raw(self.process.id() as i32), caught.signal);
+            let _ =
+                signal::kill(nix::unistd::Pid::from_raw(self.process.id() as i32), caught.signal);
         }
     }
 

@@ -64,15 +64,21 @@ impl Supervisor<'_, '_> {
                 return Err(Error::Node { node: Vec::from_iter(awaited).join(","), cause });
             }
             match self.listen(due.into_iter().chain(cutoff).min())? {
-                Some(News::Report(node, Report::Answer(serial, outcome))) if serial == round.serial => {
+                Some(News::Report(node, Report::Answer(serial, outcome)))
+                    if serial == round.serial =>
+                {
                     awaited.remove(&node);
                     match outcome {
                         Ok(answer) => _ = answers.insert(node, answer),
-                        Err(cause) if self.phase == Phase::Starting => return Err(Error::Node { node, cause }),
+                        Err(cause) if self.phase == Phase::Starting => {
+                            return Err(Error::Node { node, cause });
+                        }
                         Err(cause) => _ = failure.get_or_insert(Error::Node { node, cause }),
                     }
                 }
-                Some(News::Report(node, Report::Progress(serial, progress))) if serial == round.serial => {
+                Some(News::Report(node, Report::Progress(serial, progress)))
+                    if serial == round.serial =>
+                {
                     round.progress.insert((serial, node), progress);
                     self.show_progress(round)?;
                 }

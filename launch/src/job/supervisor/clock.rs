@@ -42,7 +42,8 @@ struct Sigterm {
 
 impl Clock {
     pub fn watch_limit(&mut self, margin: Option<Duration>) {
-        (self.is_watching_limit, self.margin, self.next_look) = (true, margin, Some(Instant::now()));
+        (self.is_watching_limit, self.margin, self.next_look) =
+            (true, margin, Some(Instant::now()));
     }
 
     /// Returns how long the agents are to hold out, unless they have been told.
@@ -51,7 +52,8 @@ impl Clock {
             return None;
         }
         let at = Instant::now();
-        (self.sigterm, self.next_look) = (Some(Sigterm { at, is_final: false }), Some(at + GATHERING));
+        (self.sigterm, self.next_look) =
+            (Some(Sigterm { at, is_final: false }), Some(at + GATHERING));
         Some(self.share(Mark::Agents))
     }
 
@@ -120,7 +122,8 @@ mod tests {
 
     #[test]
     fn a_sigterm_ends_the_job_unless_the_scheduler_says_that_it_runs() {
-        for (standing, ends) in [(running(60), false), (Some(Standing::Ending), true), (None, true)] {
+        for (standing, ends) in [(running(60), false), (Some(Standing::Ending), true), (None, true)]
+        {
             let mut clock = Clock::default();
             assert!(clock.note_sigterm().is_some() && clock.note_sigterm().is_none());
             assert_eq!((clock.learn(standing), clock.is_ending()), (!ends, ends));

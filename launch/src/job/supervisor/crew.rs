@@ -2,9 +2,9 @@
 
 use std::collections::{BTreeSet, VecDeque};
 use std::ffi::OsString;
-use std::io::{self, Write};
+use std::io::{self, PipeReader, Write};
 use std::os::unix::net::UnixStream;
-use std::process::{Child, Stdio};
+use std::process::{Child, Command, Stdio};
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -77,14 +77,10 @@ impl Crew {
     /// Each launch has a session of its own, out of reach of the terminal's signals.
     pub fn launch(&mut self, folder: &Rendezvous) -> Result<(), Error> {
         let launches = self.launcher.launches(&self.launcher.nodes(), &words("agent", folder)?);
-        for Launch { mut command, nodes } in launches {
+        for Launch { command, nodes } in launches {
             let program = command.get_program().to_string_lossy().into_owned();
-            let spawned = move || {
-                let (output, writer) = io::pipe()?;
-                command.stdin(Stdio::piped()).stdout(writer.try_clone()?).stderr(writer);
-                Ok((output, spawn_detached(&mut command)?))
-            };
-            let (output, process) = spawned().map_err(Error::doing(format!("run {program}")))?;
+            let (output, process) =
+                spawn(command).map_err(Error::doing(format!("run {program}")))?;
             let (place, events) = (self.channels.len(), self.events.clone());
             thread::spawn(move || {
                 let lines = protocol::lines(output).map(|line| Event::Line(place, line));
@@ -116,7 +112,8 @@ impl Crew {
                 Heard::Report(node, report) => Some(News::Report(node, report)),
                 Heard::Piece => None,
                 Heard::Noise => {
-                    let (ended, noise) = (self.launcher.ended_nodes(&line), &mut self.channels[place].noise);
+                    let (ended, noise) =
+                        (self.launcher.ended_nodes(&line), &mut self.channels[place].noise);
                     noise.drain(..(noise.len() + 1).saturating_sub(NOISE_LINES));
                     noise.push_back(line);
                     self.lose(place, ended)
@@ -163,8 +160,11 @@ impl Crew {
         let start = |Launch { mut command, .. }| {
             spawn_detached(command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()))
         };
-        let mut sweepers: Vec<_> = self.launcher.launches(nodes, &words).into_iter().flat_map(start).collect();
-        wait_until(SWEEP_LIMIT, || sweepers.iter_mut().all(|it| !matches!(it.try_wait(), Ok(None))));
+        let mut sweepers: Vec<_> =
+            self.launcher.launches(nodes, &words).into_iter().flat_map(start).collect();
+        wait_until(SWEEP_LIMIT, || {
+            sweepers.iter_mut().all(|it| !matches!(it.try_wait(), Ok(None)))
+        });
         sweepers.iter_mut().for_each(end);
     }
 }
@@ -172,8 +172,19 @@ impl Crew {
 impl Channel {
     fn last_words(&self) -> String {
         let lines: String = self.noise.iter().map(|line| format!("\n    {line}")).collect();
-        if lines.is_empty() { lines } else { format!(" The last output of {}:{lines}", self.program) }
+        if lines.is_empty() {
+            lines
+        } else {
+            format!(" The last output of {}:{lines}", self.program)
+        }
     }
+}
+
+/// Its output and its errors come through one pipe, which no copy here keeps open.
+fn spawn(mut command: Command) -> io::Result<(PipeReader, Child)> {
+    let (output, writer) = io::pipe()?;
+    command.stdin(Stdio::piped()).stdout(writer.try_clone()?).stderr(writer);
+    Ok((output, spawn_detached(&mut command)?))
 }
 
 fn words(action: &str, folder: &Rendezvous) -> Result<[OsString; 4], Error> {

@@ -127,7 +127,8 @@ fn supervise(
     // NFS cannot remove a folder with an open file in it.
     drop(lock);
 
-    let mut failures: Vec<_> = [worked, staged, ended].into_iter().filter_map(Result::err).collect();
+    let mut failures: Vec<_> =
+        [worked, staged, ended].into_iter().filter_map(Result::err).collect();
     failures.extend(match supervisor.owed.is_empty() {
         true => supervisor.folder.remove().err(),
         false => Some(Error::Job(supervisor.rescue())),
@@ -146,7 +147,9 @@ impl Supervisor<'_, '_> {
         let Some(program) = words.first() else { return Ok(()) };
         let cpus = cores::left_to_ranks(None, &self.folder, &self.crew.launcher.own_node());
         let mut application = Application::start(words, environment, cpus, self.crew.pids())
-            .inspect_err(|error| *status = if error.kind() == ErrorKind::NotFound { 127 } else { 126 })
+            .inspect_err(|error| {
+                *status = if error.kind() == ErrorKind::NotFound { 127 } else { 126 }
+            })
             .map_err(Error::at("run", program.as_ref()))?;
         let mut outcome = Ok(());
         while outcome.is_ok() && application.status().is_none() && !self.is_time_up() {
@@ -159,7 +162,11 @@ impl Supervisor<'_, '_> {
         outcome
     }
 
-    fn attend(&mut self, application: &mut Application, until: Option<Instant>) -> Result<(), Error> {
+    fn attend(
+        &mut self,
+        application: &mut Application,
+        until: Option<Instant>,
+    ) -> Result<(), Error> {
         if let Some(News::Signal(caught)) = self.listen(until)? {
             application.pass_on(caught);
         }
@@ -203,7 +210,8 @@ impl Supervisor<'_, '_> {
         let was_serving = std::mem::replace(&mut self.phase, Phase::Ending) == Phase::Serving;
         let mut outcome = Ok(());
         if was_serving {
-            outcome = self.ask(Order::Unmount { flush_limit }, Some(flush_limit + AGENT_LIMIT)).map(drop);
+            outcome =
+                self.ask(Order::Unmount { flush_limit }, Some(flush_limit + AGENT_LIMIT)).map(drop);
         }
         let late = self.crew.dismiss(AGENT_LIMIT);
         if !late.is_empty() {

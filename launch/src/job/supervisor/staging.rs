@@ -82,7 +82,8 @@ impl Supervisor<'_, '_> {
     fn copy(&mut self, transfer: &Transfer) -> Result<Result<(), Error>, Error> {
         let has_mount = |node: &&String| !self.losses.contains(&((*node).clone(), Task::Mount));
         let most = if transfer.is_for_each_node() { usize::MAX } else { MAX_PARTS };
-        let nodes: Vec<_> = self.crew.present.iter().filter(has_mount).take(most).cloned().collect();
+        let nodes: Vec<_> =
+            self.crew.present.iter().filter(has_mount).take(most).cloned().collect();
         let Some(node) = nodes.first().cloned() else {
             return Err(Error::Job(format!("no node has a mount left for the {transfer}")));
         };
@@ -91,7 +92,8 @@ impl Supervisor<'_, '_> {
             _ => Error::Job(format!("the {transfer} has failed: {error}")),
         };
         let start = Instant::now();
-        let mut round = Round::new(self.crew.tell(Order::Copy { transfer: transfer.clone(), nodes }), None);
+        let mut round =
+            Round::new(self.crew.tell(Order::Copy { transfer: transfer.clone(), nodes }), None);
         round.transfer = transfer.to_string();
         let mut outcome = self.gather(&mut round).map_err(failed)?;
         if !transfer.is_for_each_node() {

@@ -82,7 +82,9 @@ impl Supervisor<'_, '_> {
     /// Writes the configuration or the keys, and says which node runs which daemons.
     fn lay_out(&mut self, brief: &Brief, nodes: &[Node]) -> Result<Plan, Error> {
         let (source, counts) = (&self.options.source, &self.options.counts);
-        let of = |layout: Layout| Ok::<_, Error>((configuration::of_layout(&layout, brief, source)?, layout.plan()));
+        let of = |layout: Layout| {
+            Ok::<_, Error>((configuration::of_layout(&layout, brief, source)?, layout.plan()))
+        };
         let (keys, plan) = match source {
             Source::Scratch(_) => of(Layout::of_scratch(nodes, counts)?)?,
             Source::Export(_) => of(Layout::of_export(nodes, counts))?,
@@ -101,7 +103,12 @@ impl Supervisor<'_, '_> {
     }
 
     /// Says whether the job may run proxies of its own.
-    fn delegate(&mut self, name: &str, life: Option<Duration>, brief: &Brief) -> Result<bool, Error> {
+    fn delegate(
+        &mut self,
+        name: &str,
+        life: Option<Duration>,
+        brief: &Brief,
+    ) -> Result<bool, Error> {
         let time_left = match self.crew.launcher.standing() {
             Some(Standing::Running { time_left }) => time_left,
             Some(Standing::Ending) | None => None,

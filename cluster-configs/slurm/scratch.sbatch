@@ -1,0 +1,22 @@
+#!/bin/bash
+# A file system of the job's own, on its nodes' drives. INPUT is copied in first, as input/, and
+# results/ is copied out to RESULTS at the end, even after a failure or ahead of the time limit.
+#
+#   sbatch scratch.sbatch /local/nvme INPUT RESULTS ./simulation [ARGUMENT...]
+#
+#SBATCH --job-name=scratch
+#SBATCH --nodes=3
+#SBATCH --ntasks-per-node=2
+#SBATCH --time=1:00:00
+set -euo pipefail
+drive=$1 input=$2 results=$3
+shift 3
+
+# The ranks start in the mount, so name the program by its whole path.
+program=$(realpath "$(command -v "$1")")
+shift
+
+# With exec, no shell ends at Slurm's SIGTERM and takes the stage-out with it.
+# shellcheck disable=SC2016 # The inner shell expands them, once the mount is there.
+exec penstock job run --scratch "$drive" --stage-in "$input:input" --stage-out "results:$results" \
+  -- sh -c 'cd "$PENSTOCK_MOUNT" && mkdir results && exec srun "$@"' sh "$program" "$@"
