@@ -215,10 +215,9 @@ impl Table {
         while self.entries.len() > self.capacity {
             let (files, directories) = (&self.idle_files, &self.idle_directories);
             let choices = [(files, self.capacity / 4), (directories, MIN_IDLE), (files, MIN_IDLE)];
-            match choices.into_iter().find(|(idle, kept)| idle.len() > *kept) {
-                Some((idle, _)) => self.forget(*idle.front().expect("it has more than it keeps")),
-                None => return,
-            }
+            let chosen = choices.into_iter().find(|(idle, kept)| idle.len() > *kept);
+            let Some(&oldest) = chosen.and_then(|(idle, _)| idle.front()) else { return };
+            self.forget(oldest);
         }
     }
 }

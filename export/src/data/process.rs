@@ -61,7 +61,8 @@ pub fn run_data_server(config: &Config, id: OsdId, path: &Path) -> Result<(), Er
     let start_thread = |index| ShardThread::start(&format!("shard.{index}"), options(index));
     let threads = (1..osd.shards).map(start_thread).collect::<io::Result<Vec<_>>>()?;
     let shard = Shard::new(options(0))?;
-    let outcome = shard.block_on(async {
+    // It takes no leave of the monitors: they see its port close.
+    shard.block_on(async {
         // Zero stands for no process.
         let (process, mut stop) = (random().max(1), pin!(readable(&signals)));
         let others = Vec::from_iter(threads.iter().map(|thread| thread.handle().clone()));
@@ -77,11 +78,7 @@ pub fn run_data_server(config: &Config, id: OsdId, path: &Path) -> Result<(), Er
         }
         tracing::info!("{id} has stopped, as it was told to");
         Ok(())
-    });
-    // The monitors see the process end. Told any sooner, they would have its writes sent to others
-    // while its own copies could still land.
-    drop((shard, threads));
-    outcome
+    })
 }
 
 impl Plan {

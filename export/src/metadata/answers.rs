@@ -5,18 +5,24 @@ use std::collections::BTreeSet;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use hashlink::LruCache;
-use penstock_p9p::{ClientId, Errno, RequestId};
+use penstock_p9p::{Errno, RequestId};
 use penstock_proxy::sessions::require;
 use penstock_runtime::Signal;
 
 /// Those of the slots that were used last.
 const KEPT_ANSWERS: usize = 1 << 16;
 
-type Slot = (ClientId, u8);
+/// A client, and one of its slots.
+type Slot = (u64, u8);
+
+/// Of a slot's last change.
+struct Answer {
+    sequence: u64,
+    encoded: Vec<u8>,
+}
 
 pub struct Answers {
-    /// The sequence of each slot's last change, and its encoded answer.
-    given: RefCell<LruCache<(u64, u8), (u64, Vec<u8>)>>,
+    given: RefCell<LruCache<Slot, Answer>>,
     /// A copy may come on a new connection while the first is still with a worker.
     busy: RefCell<BTreeSet<Slot>>,
     one_ended: Signal,
@@ -41,17 +47,18 @@ impl Answers {
         if client == RequestId::NONE.client {
             return work.await;
         }
-        self.one_ended.until(|| self.busy.borrow_mut().insert((client, slot))).await;
-        let _turn = Turn(self, (client, slot));
-        if let Some((last, encoded)) = self.given.borrow_mut().get(&(client.0, slot))
-            && *last >= sequence
+        let slot = (client.0, slot);
+        self.one_ended.until(|| self.busy.borrow_mut().insert(slot)).await;
+        let _turn = Turn(self, slot);
+        if let Some(last) = self.given.borrow_mut().get(&slot)
+            && last.sequence >= sequence
         {
-            require(*last == sequence, Errno::ECANCELED)?;
-            return borsh::from_slice(encoded).map_err(|_| Errno::EPROTO);
+            require(last.sequence == sequence, Errno::ECANCELED)?;
+            return borsh::from_slice(&last.encoded).map_err(|_| Errno::EPROTO);
         }
         let answer = work.await?;
         let encoded = borsh::to_vec(&answer).map_err(|_| Errno::EIO)?;
-        self.given.borrow_mut().insert((client.0, slot), (sequence, encoded));
+        self.given.borrow_mut().insert(slot, Answer { sequence, encoded });
         Ok(answer)
     }
 }
