@@ -8,7 +8,7 @@ use nix::sys::signalfd::{SfdFlags, SignalFd};
 use penstock_cluster::{Config, Monitors, OsdConfig, OsdId};
 use penstock_runtime::disk::{Device, DeviceDisk};
 use penstock_runtime::{
-    Disk, Locality, Pool, Shard, ShardOptions, ShardThread, plan_cores, readable,
+    Disk, Neighbours, Placement, Pool, Shard, ShardOptions, ShardThread, is_ignored, readable,
 };
 use penstock_transport::Connections;
 
@@ -27,10 +27,11 @@ pub fn run(config: &Config, id: OsdId) -> Result<(), Error> {
     let osd = config.osd(id)?;
     let signals = catch_signals()?;
     let disks = open_stretches(osd).map_err(|error| DeviceFault::Io(error).on(osd))?;
+    let placement = place(osd);
     let mut pools = Vec::new();
     let mut options = Vec::new();
-    for core in choose_cores(config, osd)? {
-        let pool = Pool::new(osd.pool_bytes)?;
+    for index in 0..osd.shards {
+        let (pool, core) = (placement.pool(index, osd.pool_bytes)?, placement.core(index));
         options.push(ShardOptions { pool: Some(pool.clone()), core, backend: config.backend });
         pools.push(pool);
     }
@@ -67,10 +68,19 @@ pub fn run(config: &Config, id: OsdId) -> Result<(), Error> {
 }
 
 /// The descriptor becomes readable when a signal comes. Threads made later inherit the mask.
+/// A signal that was ignored when the process started stays so.
 fn catch_signals() -> io::Result<SignalFd> {
-    let signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM]);
+    let heeded = [Signal::SIGINT, Signal::SIGTERM].into_iter().filter(|&it| !is_ignored(it as i32));
+    let signals = SigSet::from_iter(heeded);
     signals.thread_block()?;
     Ok(SignalFd::with_flags(&signals, SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)?)
+}
+
+fn place(osd: &OsdConfig) -> Placement {
+    if !osd.pin {
+        return Placement::default();
+    }
+    Placement::choose(&Neighbours::find(&osd.device, osd.listen.ip()), osd.shards)
 }
 
 fn open_stretches(osd: &OsdConfig) -> io::Result<Vec<DeviceDisk>> {
@@ -90,16 +100,4 @@ fn open_world(config: &Config, disk: DeviceDisk, pool: Pool) -> Result<World, Er
     let network =
         penstock_transport::open(config.transport, &buffers.whole, buffers.network.clone())?;
     Ok(World { network, disk: Rc::new(disk), buffers })
-}
-
-/// The cores nearest the drive or the NIC, past those that earlier OSDs on this host have taken.
-fn choose_cores(config: &Config, osd: &OsdConfig) -> io::Result<Vec<Option<usize>>> {
-    let near = Locality::of_storage(&osd.device).or(Locality::of_rdma());
-    let cores = if osd.pin { plan_cores(near)? } else { Vec::new() };
-    let neighbours = config
-        .osds
-        .iter()
-        .filter(|other| other.id < osd.id && other.listen.ip() == osd.listen.ip());
-    let mut free = cores.into_iter().cycle().skip(neighbours.map(|other| other.shards).sum());
-    Ok((0..osd.shards).map(|_| free.next()).collect())
 }

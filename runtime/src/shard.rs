@@ -32,7 +32,7 @@ thread_local! {
 pub struct ShardOptions {
     /// The buffers to register with io_uring.
     pub pool: Option<Pool>,
-    /// The processor to pin the thread to, from [`plan_cores`](crate::plan_cores).
+    /// The processor to pin the thread to, from a [`Placement`](crate::Placement).
     pub core: Option<usize>,
     /// io_uring gives way to epoll where the kernel refuses it.
     pub backend: Backend,

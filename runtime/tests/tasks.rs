@@ -112,7 +112,7 @@ fn other_threads_wake_a_sleeping_shard_and_learn_when_it_has_stopped() {
 
 #[test]
 fn a_pinned_shard_runs_on_its_core_alone() {
-    let core = *penstock_runtime::plan_cores(Default::default()).unwrap().last().unwrap();
+    let core = penstock_runtime::Placement::choose(&Default::default(), 1).core(0).unwrap();
     let thread =
         ShardThread::start("test", ShardOptions { core: Some(core), ..Default::default() })
             .unwrap();

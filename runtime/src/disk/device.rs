@@ -4,7 +4,7 @@ use std::fs::{File, OpenOptions, TryLockError};
 use std::io::{self, ErrorKind, Seek, SeekFrom};
 use std::ops::Range;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -13,7 +13,7 @@ use rustix::fs::{FallocateFlags, OFlags, fallocate, fcntl_getfl, fcntl_setfl};
 use rustix::io::Errno;
 
 use super::{Disk, DiskFuture};
-use crate::pool::Buffer;
+use crate::pool::{Buffer, PAGE_BYTES, Pool};
 use crate::reactor::{Call, Gather, Operation};
 
 /// An open device, which no other daemon has open. Shards each take a [`disk`](Self::disk) of it.
@@ -21,6 +21,7 @@ use crate::reactor::{Call, Gather, Operation};
 pub struct Device {
     file: Arc<File>,
     bytes: u64,
+    is_direct: bool,
 }
 
 impl Device {
@@ -34,22 +35,33 @@ impl Device {
         }
         // On a block device, O_EXCL fails if it is mounted or otherwise claimed.
         let claim = if kind.is_block_device() { libc::O_EXCL } else { 0 };
-        let mut file = OpenOptions::new().read(true).write(true).custom_flags(claim).open(path)?;
+        let file = OpenOptions::new().read(true).write(true).custom_flags(claim).open(path)?;
         file.try_lock().map_err(|error| match error {
             TryLockError::WouldBlock => {
                 io::Error::new(ErrorKind::ResourceBusy, "another process is using it")
             }
             TryLockError::Error(error) => error,
         })?;
-        match fcntl_setfl(&file, fcntl_getfl(&file)? | OFlags::DIRECT) {
-            Err(Errno::INVAL) => tracing::warn!(
+        let device = Self::over(file)?;
+        if !device.is_direct {
+            tracing::warn!(
                 "{}: its file system refuses O_DIRECT; using buffered I/O, which is as durable",
                 path.display()
-            ),
-            other => other?,
+            );
         }
-        let bytes = file.seek(SeekFrom::End(0))?;
-        Ok(Self { file: Arc::new(file), bytes })
+        Ok(device)
+    }
+
+    /// A file in `folder` that has no name, and so is gone when the process is.
+    pub fn temporary(folder: &Path, bytes: u64) -> io::Result<Self> {
+        let file = tempfile::tempfile_in(folder)?;
+        file.set_len(bytes)?;
+        Self::over(file)
+    }
+
+    fn over(mut file: File) -> io::Result<Self> {
+        let (is_direct, bytes) = (go_direct(&file)?, file.seek(SeekFrom::End(0))?);
+        Ok(Self { file: Arc::new(file), bytes, is_direct })
     }
 
     /// Makes a file of `bytes` with its space reserved, unless the path exists. It appears whole or
@@ -78,6 +90,11 @@ impl Device {
 
     pub fn bytes(&self) -> u64 {
         self.bytes
+    }
+
+    /// Whether transfers pass the page cache by. Either way, a flush makes them durable.
+    pub fn is_direct(&self) -> bool {
+        self.is_direct
     }
 
     /// A stretch of the device, as a disk that starts at offset zero.
@@ -164,6 +181,23 @@ impl Disk for DeviceDisk {
                 .map(drop)
         })
     }
+}
+
+/// Switches to direct I/O if it works. Some file systems refuse the flag, and others the transfers.
+fn go_direct(file: &File) -> io::Result<bool> {
+    let buffered = fcntl_getfl(file)?;
+    match fcntl_setfl(file, buffered | OFlags::DIRECT) {
+        Err(Errno::INVAL) => return Ok(false),
+        other => other?,
+    }
+    let mut page = Pool::new(PAGE_BYTES)?.try_allocate(PAGE_BYTES).expect("the pool is new");
+    // Any other failure is the drive's, and is reported by the read that needs this page.
+    let outcome = file.read_at(&mut page, PAGE_BYTES as u64);
+    if outcome.is_err_and(|error| error.kind() == ErrorKind::InvalidInput) {
+        fcntl_setfl(file, buffered)?;
+        return Ok(false);
+    }
+    Ok(true)
 }
 
 fn progress(result: io::Result<usize>) -> io::Result<usize> {

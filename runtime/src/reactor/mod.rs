@@ -40,6 +40,16 @@ impl fmt::Display for Backend {
     }
 }
 
+/// Why a shard would use epoll in place of io_uring, if it would.
+pub fn try_io_uring() -> io::Result<()> {
+    uring::Ring::new(None).map(drop)
+}
+
+/// Whether a shard's ring would pin `pool` once and for all.
+pub fn can_pin_for_io_uring(pool: &Pool) -> bool {
+    uring::Ring::new(Some(pool.clone())).is_ok_and(|ring| ring.has_pinned_its_pool())
+}
+
 /// An operation's token, and its call's return value or negated errno.
 type Completion = (usize, i32);
 

@@ -8,6 +8,7 @@ use io_uring::types::{Fd, FsyncFlags, SubmitArgs, Timespec};
 use io_uring::{EnterFlags, IoUring, opcode, squeue};
 
 use super::{Backend, Call, Completion, Driver};
+use crate::locked_memory;
 use crate::pool::Pool;
 
 const ENTRIES: u32 = 256;
@@ -26,6 +27,7 @@ pub(super) struct Ring {
 
 impl Ring {
     pub fn new(pool: Option<Pool>) -> io::Result<Self> {
+        locked_memory::raise_locked_memory_limit();
         // From Linux 6.1, completions can wait for our next turn instead of interrupting us.
         let ring = IoUring::builder()
             .setup_single_issuer()
@@ -35,8 +37,16 @@ impl Ring {
         if !ring.params().is_feature_ext_arg() {
             return Err(io::Error::other("Linux 5.11 or later is needed"));
         }
-        let registered = pool.filter(|pool| register(&ring, pool));
+        // A filter may let a ring be made, and refuse its use.
+        ring.submit()?;
+        let registered = pool.filter(|pool| {
+            register(&ring, pool).inspect_err(|error| report_unpinned(pool, error)).is_ok()
+        });
         Ok(Self { ring, registered, early: Vec::new() })
+    }
+
+    pub fn has_pinned_its_pool(&self) -> bool {
+        self.registered.is_some()
     }
 
     /// The index of the registered buffer that holds all of the range.
@@ -142,16 +152,20 @@ impl Driver for Ring {
 }
 
 /// Pins the pool for the ring's life, which saves pinning pages for each disk transfer.
-fn register(ring: &IoUring, pool: &Pool) -> bool {
+fn register(ring: &IoUring, pool: &Pool) -> io::Result<()> {
+    if locked_memory::is_kept_for_rdma() {
+        return Err(io::Error::other("the locked-memory limit is kept for RDMA"));
+    }
     let slice = |offset| libc::iovec {
         iov_base: pool.addresses().start.wrapping_add(offset).cast(),
         iov_len: SLICE_BYTES.min(pool.bytes() - offset),
     };
     let slices: Vec<_> = (0..pool.bytes()).step_by(SLICE_BYTES).map(slice).collect();
     // SAFETY: `Ring` keeps the pool mapped for as long as the ring is open.
-    let Err(error) = (unsafe { ring.submitter().register_buffers(&slices) }) else {
-        return true;
-    };
+    unsafe { ring.submitter().register_buffers(&slices) }
+}
+
+fn report_unpinned(pool: &Pool, error: &io::Error) {
     static NOTICE: Once = Once::new();
     NOTICE.call_once(|| {
         tracing::info!(
@@ -160,5 +174,4 @@ fn register(ring: &IoUring, pool: &Pool) -> bool {
             pool.bytes() >> 20
         );
     });
-    false
 }
