@@ -26,5 +26,7 @@ pub use memory::MemoryNetwork;
 pub use message::{
     FIRST_BULK_KIND, MAX_HEAD_BYTES, MAX_PAYLOAD_BYTES, Message, Payload, SMALL_HEAD_BYTES,
 };
-pub use rdma::{PLAIN_RDMA_MESSAGE_BYTES, listen_for_plain_rdma};
+pub use rdma::{
+    Gid, PLAIN_RDMA_MESSAGE_BYTES, RdmaPort, listen_for_plain_rdma, rdma_addresses, rdma_ports,
+};
 pub use tcp::TcpNetwork;

@@ -4,24 +4,25 @@ use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::VecDeque;
 use std::io;
 use std::rc::Rc;
-use std::time::Duration;
 
 use bytes::Bytes;
 use futures::channel::oneshot;
 use futures::future::{LocalBoxFuture, try_join4};
-use penstock_runtime::{Buffer, Permit, Semaphore, Signal, Task, sleep, spawn};
+use penstock_runtime::{Buffer, Permit, Semaphore, Signal, Task, spawn};
 use slab::Slab;
 
-use super::frame::{self, CallFrame, CallHead, EAGER_BYTES, MAX_EXTENTS, Reply, ServerFrame};
+use super::device::Devices;
+use super::dial::Line;
+use super::frame::{
+    self, CallFrame, CallHead, EAGER_BYTES, MAX_EXTENTS, Reply, ServerFrame, Terms,
+};
 use super::link::{Ending, Link};
 use super::memory::patiently;
+use super::rails::{Booking, Bundle};
 use super::verbs::{Room, Span};
 use crate::{
     Call, Channel, Endpoint, Error, Fabric, MAX_CALLS_IN_FLIGHT, Message, Route, SMALL_HEAD_BYTES,
 };
-
-/// A server whose pulse stands still for this long is taken for dead.
-const SILENCE_LIMIT: Duration = frame::PULSE_INTERVAL.saturating_mul(4);
 
 pub struct RdmaChannel {
     shared: Rc<Shared>,
@@ -30,6 +31,7 @@ pub struct RdmaChannel {
 
 struct Shared {
     link: Rc<Link>,
+    rails: Bundle,
     peer: Endpoint,
     turns: Semaphore,
     credits: Cell<usize>,
@@ -37,7 +39,6 @@ struct Shared {
     waiting: RefCell<Slab<Waiting>>,
     /// The waiting calls that are yet to be sent, with their tags.
     outbox: RefCell<VecDeque<(usize, Call)>>,
-    pulse: Room,
     failure: OnceCell<Error>,
     failed: Signal,
 }
@@ -53,26 +54,27 @@ struct Waiting {
 struct Loan {
     reply_limit: usize,
     reply_room: Option<Room>,
-    _spans: Vec<Span>,
+    spans: Vec<Span>,
+    _booking: Booking,
 }
 
 impl RdmaChannel {
-    pub fn new(link: Rc<Link>, peer: Endpoint, credits: u16, pulse: Room) -> Self {
+    pub fn new(devices: Rc<Devices>, line: Line, peer: Endpoint, terms: Terms) -> Self {
         let shared = Rc::new(Shared {
-            link,
+            link: line.link.clone(),
+            rails: Bundle::new(line.link.clone()),
             peer,
             turns: Semaphore::new(MAX_CALLS_IN_FLIGHT),
-            credits: Cell::new(credits.into()),
+            credits: Cell::new(terms.credits.into()),
             waiting: RefCell::default(),
             outbox: RefCell::default(),
-            pulse,
             failure: OnceCell::new(),
             failed: Signal::default(),
         });
         let this = shared.clone();
         let traffic = spawn(async move {
-            let parts =
-                try_join4(this.receive(), this.link.watch(), this.send(), this.feel_pulse());
+            let growth = this.rails.grow(devices, peer, terms);
+            let parts = try_join4(this.receive(), line.watch(), this.send(), growth);
             let Err(error) = parts.await;
             this.fail(&error.to_string());
         });
@@ -91,11 +93,13 @@ impl Shared {
     }
 
     async fn send_call(&self, tag: usize, call: Call) -> io::Result<()> {
-        let memory = &self.link.device.memory;
         let (reply_limit, message) = (call.reply_limit(), call.message);
         let is_eager = message.head.len() + message.payload.len() <= EAGER_BYTES;
         let segments = message.payload.segments();
         let (carried, lent) = segments.split_at(if is_eager { segments.len() } else { 0 });
+        let lent_bytes = lent.iter().map(Bytes::len).sum::<usize>();
+        let booking = self.rails.book(lent_bytes + reply_limit);
+        let memory = &booking.link().device.memory;
 
         let mut spans = memory.gather(lent, MAX_EXTENTS).await?;
         let lent_payload = spans.iter().map(Span::lend).collect();
@@ -116,6 +120,7 @@ impl Shared {
         let frame = CallFrame {
             tag: tag as u16,
             depth: self.waiting.borrow().len() as u16,
+            rail: booking.rail(),
             reply_limit: reply_limit as u32,
             reply_room: reply_room.as_ref().map(Room::lend),
             head,
@@ -123,7 +128,7 @@ impl Shared {
         };
         // The entry is missing only if the link is closed, and then nothing can be sent.
         if let Some(waiting) = self.waiting.borrow_mut().get_mut(tag) {
-            waiting.loan = Some(Loan { reply_limit, reply_room, _spans: spans });
+            waiting.loan = Some(Loan { reply_limit, reply_room, spans, _booking: booking });
         }
         self.link.send(&frame, carried).await.map(drop)
     }
@@ -156,6 +161,7 @@ impl Shared {
         if reply.head.len() + carried.len() + written_bytes > loan.reply_limit {
             return Err(io::Error::other("a reply is longer than its call allowed"));
         }
+        self.rails.moved(written_bytes + loan.spans.iter().map(Span::len).sum::<usize>());
         let (head, payload) = match loan.reply_room.take_if(|_| written_bytes > 0) {
             Some(room) => {
                 let mut written = room.into_buffer().freeze().slice(..written_bytes);
@@ -172,19 +178,9 @@ impl Shared {
         Ok(())
     }
 
-    async fn feel_pulse(&self) -> Ending {
-        loop {
-            let before = self.pulse.peek();
-            sleep(SILENCE_LIMIT).await;
-            if self.pulse.peek() == before {
-                return Err(io::Error::other("the peer has gone silent"));
-            }
-        }
-    }
-
     fn fail(&self, cause: &str) -> Error {
-        // The queue pair goes first: only then may the loans return to the pool.
-        self.link.close();
+        // The queue pairs go first: only then may the loans return to the pool.
+        self.rails.close();
         self.outbox.take();
         self.waiting.take();
         let lost = || Error::Lost { peer: self.peer, cause: cause.into() };

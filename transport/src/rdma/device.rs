@@ -3,17 +3,21 @@
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::io;
+use std::net::IpAddr;
 use std::rc::{Rc, Weak};
 use std::time::Duration;
 
-use penstock_runtime::{Permit, Scope, Semaphore, now, readable, timeout, yield_now};
+use penstock_runtime::{Instant, Permit, Scope, Semaphore, now, readable, timeout, yield_now};
 
 use super::link::Link;
 use super::memory::{Memory, Pools};
+use super::ports::{RdmaPort, rdma_ports};
 use super::verbs::{CompletionQueue, Context, Domain, QueuePair, ReceiveQueue, Role};
 
 /// How long to go on polling after the last completion.
 const SPIN: Duration = Duration::from_micros(50);
+/// How long a survey of the ports is trusted, so that many connections share one.
+const SURVEY_LIFE: Duration = Duration::from_secs(1);
 const ANNEX_LINGER: Duration = Duration::from_secs(1);
 /// Buffers posted beyond those promised. A queue pair that dies in mid-message may take one with
 /// it unreported, which shows only when a later one is filled.
@@ -23,11 +27,12 @@ const SPARE_RECEIVES: usize = 8;
 pub struct Devices {
     pools: Pools,
     open: RefCell<Vec<Rc<Device>>>,
+    survey: RefCell<Option<(Rc<[RdmaPort]>, Instant)>>,
 }
 
 impl Devices {
     pub fn new(pools: Pools) -> Self {
-        Self { pools, open: RefCell::default() }
+        Self { pools, open: RefCell::default(), survey: RefCell::default() }
     }
 
     pub fn get(&self, context: Context) -> io::Result<Rc<Device>> {
@@ -39,6 +44,23 @@ impl Devices {
             .map_err(|error| io::Error::other(format!("{}: {error}", context.name())))?;
         open.push(device.clone());
         Ok(device)
+    }
+
+    /// Unpins the pool from the device that has `address`, if no link is on it.
+    pub fn close_unless_used(&self, address: IpAddr) {
+        let ports = self.ports();
+        let Some(port) = ports.iter().find(|port| port.ips().any(|ip| ip == address)) else {
+            return;
+        };
+        self.open.borrow_mut().retain(|device| {
+            Rc::strong_count(device) > 1 || device.domain.context().name() != port.device
+        });
+    }
+
+    pub fn ports(&self) -> Rc<[RdmaPort]> {
+        let mut survey = self.survey.borrow_mut();
+        survey.take_if(|(_, taken)| taken.elapsed() > SURVEY_LIFE);
+        survey.get_or_insert_with(|| (rdma_ports().unwrap_or_default().into(), now())).0.clone()
     }
 }
 

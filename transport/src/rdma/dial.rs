@@ -1,63 +1,129 @@
 //! Opening a connection: address, route, request and answer.
 
 use std::io::{self, ErrorKind};
+use std::net::IpAddr;
+use std::pin::pin;
 use std::rc::Rc;
 use std::time::Duration;
 
-use penstock_runtime::timeout;
+use futures::future::{Either, select, try_join};
+use penstock_runtime::{Interface, interfaces, timeout};
 
 use super::caller::RdmaChannel;
 use super::device::Devices;
-use super::frame::{self, Hello, Welcome};
-use super::link::Link;
-use super::verbs::{CmId, Event, Extent, Offer, Role};
+use super::frame::{self, Hello, Join, Terms, Welcome};
+use super::link::{Ending, Link, Transfer};
+use super::pulse;
+use super::verbs::{CmId, Event, Extent, Mtu, Offer, Role, Room, Work};
 use crate::{Endpoint, Error};
 
-/// A peer with no RDMA device does not answer at all, so this is what `auto` loses on one.
+/// For each step. A peer with no RDMA device does not answer at all, so `auto` loses this on one.
 const CONNECT_LIMIT: Duration = Duration::from_secs(5);
+const REFUSAL: &str = "the peer refused";
+
+/// A link that we opened, and the memory that its server beats on.
+pub struct Line {
+    pub link: Rc<Link>,
+    pulse: Room,
+}
+
+impl Line {
+    pub async fn watch(&self) -> Ending {
+        Ok(try_join(self.link.watch(), pulse::feel(&self.pulse)).await?.0)
+    }
+}
+
+impl Drop for Line {
+    /// The pulse may return to the pool only once the queue pair is gone.
+    fn drop(&mut self) {
+        self.link.close();
+    }
+}
 
 pub async fn dial(devices: Rc<Devices>, peer: Endpoint) -> Result<RdmaChannel, Error> {
+    let (line, terms) = open_line(&devices, detour(&interfaces(), peer.ip()), peer, None).await?;
+    Ok(RdmaChannel::new(devices, line, peer, terms))
+}
+
+/// Linux goes on routing through a port that has lost its link. If one on the peer's subnet has,
+/// this is the address of another.
+fn detour(interfaces: &[Interface], peer: IpAddr) -> Option<IpAddr> {
+    let near = || interfaces.iter().filter(|interface| interface.network.contains(&peer));
+    near().find(|interface| !interface.is_running)?;
+    let running = near().filter(|interface| interface.is_running);
+    running.map(|interface| interface.network.addr()).min_by_key(|&source| source != peer)
+}
+
+pub async fn open_line(
+    devices: &Devices,
+    source: Option<IpAddr>,
+    peer: Endpoint,
+    join: Option<Join>,
+) -> Result<(Line, Terms), Error> {
     let unreachable = |cause: &dyn ToString| Error::Unreachable { peer, cause: cause.to_string() };
     let silent = |_| unreachable(&"no answer over RDMA");
 
-    let id = timeout(CONNECT_LIMIT, resolve(peer)).await.map_err(silent)?;
+    let id = timeout(CONNECT_LIMIT, resolve(source, peer)).await.map_err(silent)?;
     let id = id.map_err(|error| {
         unreachable(&format!("no RDMA device leads to {} ({error})", peer.ip()))
     })?;
     let context = id.context().ok_or_else(|| unreachable(&"the RDMA device has gone"))?;
     let device = devices.get(context).map_err(|error| Error::Unavailable(error.to_string()))?;
     let pulse = device.memory.slot().map_err(|error| unreachable(&error))?;
-    // Made after the pulse, so that on failure it closes before the pulse is freed.
     let link = Link::new(device, id, Role::Caller).map_err(|error| unreachable(&error))?;
-    let welcome = timeout(CONNECT_LIMIT, greet(&link, pulse.lend())).await.map_err(silent)?;
-    match welcome {
-        Ok(welcome) => Ok(RdmaChannel::new(link, peer, welcome.credits, pulse)),
+    let line = Line { link, pulse };
+    let greeting = greet(&line.link, line.pulse.lend(), join);
+    let welcome = match timeout(CONNECT_LIMIT, greeting).await.map_err(silent)? {
         Err(error) if error.kind() == ErrorKind::ConnectionRefused => Err(Error::Refused { peer }),
-        Err(error) => Err(unreachable(&error)),
+        outcome => outcome.map_err(|error| unreachable(&error)),
+    }?;
+    probe(&line.link, welcome.mtu).await.map_err(|error| unreachable(&error))?;
+    Ok((line, welcome.terms))
+}
+
+/// Whether a listener heard the request and turned it down.
+pub fn is_refusal(error: &Error) -> bool {
+    matches!(error, Error::Unreachable { cause, .. } if cause.starts_with(REFUSAL))
+}
+
+/// Sends one packet of the full size. The handshake's are small, so they pass a switch whose MTU
+/// is below that of the two ports, and the connection would stall at its first long message.
+async fn probe(link: &Rc<Link>, mtu: Mtu) -> io::Result<()> {
+    let packet = link.device.memory.room(mtu.bytes()).await?.fill(|packet| packet.fill(0));
+    let sent = Transfer { last: link.post(Work::Send(vec![packet])).await?, link: link.clone() };
+    let (over, hung_up) = (pin!(link.changed.until(|| sent.is_over())), pin!(link.watch_events()));
+    match timeout(CONNECT_LIMIT, select(over, hung_up)).await {
+        Ok(Either::Left(_)) if link.is_sound() => Ok(()),
+        Ok(Either::Right((ending, _))) => ending.map(drop),
+        _ => Err(io::Error::other(format!(
+            "small RDMA packets arrive, but one of {} bytes does not; \
+             raise the MTU of the switches between, or lower that of the ports",
+            mtu.bytes()
+        ))),
     }
 }
 
-async fn resolve(peer: Endpoint) -> io::Result<CmId> {
+async fn resolve(source: Option<IpAddr>, peer: Endpoint) -> io::Result<CmId> {
     let resolved = |event| match event {
         Event::Resolved => Ok(()),
         other => Err(refusal(other)),
     };
     let id = CmId::new()?;
-    id.resolve_address(peer, CONNECT_LIMIT)?;
+    id.resolve_address(source, peer, CONNECT_LIMIT)?;
     resolved(id.event().await?)?;
     id.resolve_route(CONNECT_LIMIT)?;
     resolved(id.event().await?)?;
     Ok(id)
 }
 
-async fn greet(link: &Link, pulse: Extent) -> io::Result<Welcome> {
+async fn greet(link: &Link, pulse: Extent, join: Option<Join>) -> io::Result<Welcome> {
     // The buffer for notices of credit.
     link.expect()?;
     let mtu = link.id.port_mtu()?;
     link.id.connect(&Offer {
         queue_pair_number: link.with_queue_pair(|queue_pair| queue_pair.number())?,
         read_depth: link.device.domain.read_depth(),
-        private_data: &frame::encode_greeting(&Hello { mtu, pulse })?,
+        private_data: &frame::encode_greeting(&Hello { mtu, pulse, join })?,
     })?;
     match link.id.event().await? {
         Event::Response(private_data) => {
@@ -79,10 +145,30 @@ fn refusal(event: Event) -> io::Error {
             match text.map(|&byte| char::from(byte)).collect::<String>() {
                 // A listener gives its reason. The kernel, which answers for none, does not.
                 reason if reason.is_empty() => return ErrorKind::ConnectionRefused.into(),
-                reason => format!("the peer refused: {reason}"),
+                reason => format!("{REFUSAL}: {reason}"),
             }
         }
         Event::Failed(cause) => cause,
         _ => "the connection ended as it began".into(),
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_kernel_chooses_the_port_unless_one_on_the_peers_subnet_is_down() {
+        let source =
+            |running: [bool; 3]| {
+                let networks = ["10.0.1.1/24", "10.0.2.1/24", "10.0.2.2/24"];
+                let interfaces = networks.iter().zip(running).map(|(network, is_running)| {
+                    Interface { name: "ib".into(), network: network.parse().unwrap(), is_running }
+                });
+                detour(&Vec::from_iter(interfaces), [10, 0, 2, 9].into())
+            };
+        assert_eq!(source([false, true, true]), None);
+        assert_eq!(source([true, false, true]), Some([10, 0, 2, 2].into()));
+        assert_eq!(source([true, false, false]), None);
+    }
 }

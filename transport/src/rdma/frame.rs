@@ -2,7 +2,8 @@
 //!
 //! ```text
 //! private data    magic[4] version[2] (Hello | Welcome)
-//! SEND            payload (CallFrame | ServerFrame) payload_bytes[2]
+//! first SEND      one packet of zeroes, the probe
+//! later SENDs     payload (CallFrame | ServerFrame) payload_bytes[2]
 //! ```
 //!
 //! The payload comes first, so that it lands on a page boundary.
@@ -13,6 +14,7 @@ use std::time::Duration;
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::verbs::{Extent, Mtu};
+use crate::Endpoint;
 
 const MAGIC: [u8; 4] = *b"PNSK";
 const VERSION: u16 = 1;
@@ -32,13 +34,35 @@ pub struct Hello {
     /// Eight bytes that the server keeps changing. Neither end would otherwise notice, on a quiet
     /// connection, that the other's machine had gone.
     pub pulse: Extent,
+    /// `None` for a connection's first link.
+    pub join: Option<Join>,
+}
+
+/// A random number that only the two ends of a connection know.
+pub type Token = [u8; 16];
+
+/// Makes a link a rail of an open connection.
+#[derive(Clone, Copy, BorshSerialize, BorshDeserialize)]
+pub struct Join {
+    pub token: Token,
+    /// What calls will name it by.
+    pub rail: u16,
 }
 
 #[derive(BorshSerialize, BorshDeserialize)]
 pub struct Welcome {
     /// The smaller of the two ports'.
     pub mtu: Mtu,
+    pub terms: Terms,
+}
+
+/// What a connection starts with. A rail gets the default.
+#[derive(Default, BorshSerialize, BorshDeserialize)]
+pub struct Terms {
     pub credits: u16,
+    pub token: Token,
+    /// Where the server takes rails, besides the address that was dialled.
+    pub doors: Vec<Endpoint>,
 }
 
 #[derive(Debug, PartialEq, BorshSerialize, BorshDeserialize)]
@@ -46,6 +70,8 @@ pub struct CallFrame {
     pub tag: u16,
     /// The caller's unanswered calls, sent or not, by which the server sizes its credits.
     pub depth: u16,
+    /// The link on which the extents below are good.
+    pub rail: u16,
     pub reply_limit: u32,
     /// Where a reply too long for a SEND is to be written.
     pub reply_room: Option<Extent>,
@@ -117,6 +143,7 @@ mod tests {
         CallFrame {
             tag: 1,
             depth: 2,
+            rail: 0,
             reply_limit: 3,
             reply_room: Some(EXTENT),
             head: CallHead::Here(vec![9; head_bytes]),
@@ -129,6 +156,16 @@ mod tests {
         for frame in [call(EAGER_BYTES, 0), call(SMALL_HEAD_BYTES, MAX_EXTENTS)] {
             assert!(encode_tail(&frame, 0).unwrap().len() <= SLOT_BYTES);
         }
+    }
+
+    #[test]
+    fn the_longest_greetings_fit_infinibands_private_data() {
+        let (mtu, token) = (borsh::from_slice(&[5]).unwrap(), Token::default());
+        let hello = Hello { mtu, pulse: EXTENT, join: Some(Join { token, rail: 1 }) };
+        assert!(encode_greeting(&hello).unwrap().len() <= 56);
+        let doors = vec!["[fd00::1]:1".parse().unwrap(); crate::rdma::rails::MAX_RAILS - 1];
+        let welcome = Welcome { mtu, terms: Terms { credits: 2, token, doors } };
+        assert!(encode_greeting(&welcome).unwrap().len() <= 196);
     }
 
     #[test]

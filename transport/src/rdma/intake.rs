@@ -7,7 +7,7 @@ use bytes::Bytes;
 use penstock_runtime::{Buffer, Counter};
 
 use super::frame::CallHead;
-use super::link::{Link, Ticket};
+use super::link::{Link, Ticket, Transfer};
 use super::verbs::{Extent, Room, Work};
 use crate::message::check_lengths;
 use crate::{Message, Session};
@@ -23,7 +23,7 @@ pub enum Intake {
         head: CallHead,
         payload_bytes: usize,
         room: Rc<Room>,
-        last_read: Ticket,
+        reads: Transfer,
     },
 }
 
@@ -43,7 +43,7 @@ impl AsRef<[u8]> for Charged {
 impl Intake {
     /// Checks the call's lengths, waits for its buffer, and starts to read what was lent.
     pub async fn begin(
-        link: &Link,
+        link: &Rc<Link>,
         session: &dyn Session,
         head: CallHead,
         carried: Buffer,
@@ -78,17 +78,17 @@ impl Intake {
                 Ok(Self::Reading {
                     head,
                     payload_bytes,
-                    last_read: read(link, extents, &room).await?,
+                    reads: Transfer { link: link.clone(), last: read(link, extents, &room).await? },
                     room,
                 })
             }
         }
     }
 
-    pub fn is_ready(&self, link: &Link) -> bool {
+    pub fn is_ready(&self) -> bool {
         match self {
             Self::Whole(_) => true,
-            Self::Reading { last_read, .. } => link.is_done(*last_read),
+            Self::Reading { reads, .. } => reads.is_over(),
         }
     }
 
@@ -97,7 +97,10 @@ impl Intake {
     pub fn finish(self) -> io::Result<Message> {
         let (head, payload_bytes, room) = match self {
             Self::Whole(message) => return Ok(message),
-            Self::Reading { head, payload_bytes, room, .. } => (head, payload_bytes, room),
+            Self::Reading { head, payload_bytes, room, reads } => {
+                reads.outcome()?;
+                (head, payload_bytes, room)
+            }
         };
         let room = Rc::into_inner(room).expect("the reads have let go of the room");
         let mut data = room.into_buffer().freeze();
@@ -138,5 +141,6 @@ async fn read(link: &Link, extents: Vec<Extent>, room: &Rc<Room>) -> io::Result<
         READS.add(1);
     }
     READ_BYTES.add(offset);
+    link.port_bytes.add(offset);
     Ok(last)
 }

@@ -30,11 +30,34 @@ pub type Ending = io::Result<Infallible>;
 #[derive(Clone, Copy, Default)]
 pub struct Ticket(u64);
 
+/// Requests on some link, up to a ticket.
+pub struct Transfer {
+    pub link: Rc<Link>,
+    pub last: Ticket,
+}
+
+impl Transfer {
+    /// Whether they have all succeeded, or the link has failed.
+    pub fn is_over(&self) -> bool {
+        let completed = self.link.with_queue_pair(|queue_pair| queue_pair.progress().1);
+        !self.link.is_sound() || completed.is_ok_and(|completed| completed >= self.last.0)
+    }
+
+    /// How they went, once they are over.
+    pub fn outcome(&self) -> io::Result<()> {
+        self.link.fault.get().map_or(Ok(()), |cause| Err(io::Error::other(cause.clone())))
+    }
+}
+
 pub struct Link {
     pub device: Rc<Device>,
     pub id: CmId,
     /// Notified at each completion. The ends use it for their own queues too.
-    pub changed: Signal,
+    pub changed: Rc<Signal>,
+    /// The bytes that READs and WRITEs have moved through this link's port.
+    pub port_bytes: Counter,
+    /// For a rail, that of its connection's first link.
+    first_changed: OnceCell<Rc<Signal>>,
     /// `None` once the link is closed.
     queue_pair: RefCell<Option<QueuePair<[Permit; 2]>>>,
     send_queue: Semaphore,
@@ -52,10 +75,13 @@ impl Link {
         let queue_pair = device.queue_pair(role)?;
         queue_pair.prepare(&id)?;
         let number = queue_pair.number();
+        let port = format!("{}/{}", device.domain.context().name(), id.port_number());
         let link = Rc::new(Self {
             device,
             id,
-            changed: Signal::default(),
+            changed: Rc::default(),
+            port_bytes: Counter::named(&format!("rdma_bytes:{port}")),
+            first_changed: OnceCell::new(),
             queue_pair: RefCell::new(Some(queue_pair)),
             send_queue: Semaphore::new(SEND_QUEUE_DEPTH),
             posted: Signal::default(),
@@ -72,7 +98,9 @@ impl Link {
         &self,
         act: impl FnOnce(&mut QueuePair<[Permit; 2]>) -> T,
     ) -> io::Result<T> {
-        self.queue_pair.borrow_mut().as_mut().map(act).ok_or_else(closed)
+        self.queue_pair.borrow_mut().as_mut().map(act).ok_or_else(|| {
+            self.fault.get().map_or_else(closed, |cause| io::Error::other(cause.clone()))
+        })
     }
 
     /// Makes sure of a buffer for one more message from the peer.
@@ -117,10 +145,12 @@ impl Link {
         })?
     }
 
-    /// Whether the request, and all before it, succeeded.
-    pub fn is_done(&self, ticket: Ticket) -> bool {
-        let completed = self.with_queue_pair(|queue_pair| queue_pair.progress().1);
-        self.fault.get().is_none() && completed.is_ok_and(|completed| completed >= ticket.0)
+    pub fn is_sound(&self) -> bool {
+        self.fault.get().is_none()
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.queue_pair.borrow().is_none()
     }
 
     /// Called while the device's queue is being drained, so it only takes notes.
@@ -138,13 +168,25 @@ impl Link {
             self.received.update(|received| received + 1);
             self.inbox.borrow_mut().extend(received.filter(|_| self.fault.get().is_none()));
         }
-        self.changed.notify();
+        self.notify();
     }
 
     /// Has [`watch`](Self::watch) end with this cause, unless there is an earlier one.
     pub fn fail(&self, cause: String) {
         let _ = self.fault.set(cause);
+        self.notify();
+    }
+
+    /// Has this rail's completions and failure wake those who wait on `first`.
+    pub fn report_to(&self, first: &Self) {
+        self.first_changed.get_or_init(|| first.changed.clone());
+    }
+
+    fn notify(&self) {
         self.changed.notify();
+        if let Some(changed) = self.first_changed.get() {
+            changed.notify();
+        }
     }
 
     /// Waits for the link to fail, stall, or be closed by the peer.
@@ -156,7 +198,7 @@ impl Link {
         Ok(try_join3(fault, self.watch_events(), self.watch_progress()).await?.0)
     }
 
-    async fn watch_events(&self) -> Ending {
+    pub async fn watch_events(&self) -> Ending {
         loop {
             match self.id.event().await? {
                 Event::Failed(cause) => return Err(io::Error::other(cause)),

@@ -8,8 +8,9 @@ use std::time::Duration;
 use penstock_runtime::{Task, sleep, spawn};
 
 use super::device::Devices;
+use super::frame::{self, Hello, Terms, Welcome};
 use super::link::Link;
-use super::verbs::{CmId, Event, Role};
+use super::verbs::{CmId, Event, Offer, Role};
 use crate::{Admission, Endpoint, Error, Listener};
 
 /// How long to wait when out of descriptors or memory.
@@ -30,12 +31,35 @@ pub trait Framing: 'static {
     ) -> io::Result<Task<()>>;
 }
 
+/// Fails now, and not at the first connection, if the pool cannot be pinned.
 pub fn listen(
     devices: Rc<Devices>,
     address: Endpoint,
     admission: Admission,
     framing: impl Framing,
 ) -> Result<Listener, Error> {
+    let (id, endpoint) = bind(address)?;
+    // A wildcard address has no device until a peer comes.
+    if let Some(context) = id.context() {
+        devices.get(context).map_err(|error| Error::Unavailable(error.to_string()))?;
+    }
+    let acceptor = Acceptor { devices, admission, framing, connections: Vec::new() };
+    Ok(Listener::new(endpoint, spawn(acceptor.run(id))))
+}
+
+/// Pins the pool on the address's device only when a peer has been admitted there.
+pub fn listen_unpinned(
+    devices: Rc<Devices>,
+    address: Endpoint,
+    admission: Admission,
+    framing: impl Framing,
+) -> Result<Listener, Error> {
+    let (id, endpoint) = bind(address)?;
+    let acceptor = Acceptor { devices, admission, framing, connections: Vec::new() };
+    Ok(Listener::new(endpoint, spawn(acceptor.run(id))))
+}
+
+fn bind(address: Endpoint) -> Result<(CmId, Endpoint), Error> {
     // rdma_cm takes loopback for a wildcard, and would listen on every device.
     if super::is_loopback(address) {
         return Err(super::not_on_a_device(address));
@@ -46,13 +70,22 @@ pub fn listen(
     };
     let id = CmId::new().map_err(failed)?;
     id.listen(address).map_err(failed)?;
-    // A wildcard address has no device until a peer comes.
-    if let Some(context) = id.context() {
-        devices.get(context).map_err(|error| Error::Unavailable(error.to_string()))?;
-    }
     let endpoint = id.local_address().map_err(failed)?;
-    let acceptor = Acceptor { devices, admission, framing, connections: Vec::new() };
-    Ok(Listener::new(endpoint, spawn(acceptor.run(id))))
+    Ok((id, endpoint))
+}
+
+/// Accepts a link in Penstock's own framing. The first message on it will be the caller's probe.
+pub fn welcome(link: &Link, hello: &Hello, read_depth: u8, terms: Terms) -> io::Result<()> {
+    link.expect()?;
+    let welcome = Welcome { mtu: hello.mtu.min(link.id.port_mtu()?), terms };
+    link.with_queue_pair(|queue_pair| {
+        queue_pair.start(&link.id, welcome.mtu)?;
+        link.id.accept(&Offer {
+            queue_pair_number: queue_pair.number(),
+            read_depth: read_depth.min(link.device.domain.read_depth()),
+            private_data: &frame::encode_greeting(&welcome)?,
+        })
+    })?
 }
 
 struct Acceptor<F> {

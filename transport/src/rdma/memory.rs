@@ -10,8 +10,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use penstock_runtime::{Buffer, Counter, Pool, now, sleep};
-use rustix::process::{Resource, getrlimit, setrlimit};
+use penstock_runtime::{Buffer, Counter, Pool, locked_memory_limit, now, sleep};
 
 use super::verbs::{Domain, Region, Room, Span};
 use crate::{MAX_HEAD_BYTES, MAX_PAYLOAD_BYTES, STALL_LIMIT};
@@ -183,17 +182,10 @@ pub async fn patiently<T>(mut attempt: impl FnMut() -> io::Result<T>) -> io::Res
     }
 }
 
-pub fn raise_locked_memory_limit() {
-    let mut limit = getrlimit(Resource::Memlock);
-    limit.current = limit.maximum;
-    // If this fails, pinning will say what the limit is.
-    let _ = setrlimit(Resource::Memlock, limit);
-}
-
 fn pin(domain: &Rc<Domain>, pool: Pool) -> io::Result<Rc<Region>> {
     let bytes = pool.bytes() as u64;
     Region::register(domain, pool).map_err(|error| {
-        let limit = getrlimit(Resource::Memlock).current;
+        let limit = locked_memory_limit();
         let over_limit = matches!(error.raw_os_error(), Some(libc::ENOMEM | libc::EPERM));
         let cause = match limit.filter(|_| over_limit) {
             Some(limit) => format!(

@@ -3,7 +3,8 @@
 //! A short message rides in one SEND. For a long one the caller lends its memory, and the server
 //! moves the data with RDMA READ or WRITE, so a server hands out no key and grants no access. A
 //! shard's connections share one receive queue, and credits keep it from running dry.
-//! `plain` is another framing over the same links, for the 9P client in Linux.
+//! `rails` spreads the data over several ports. `plain` is another framing over the same links, for
+//! the 9P client in Linux.
 
 #![deny(unsafe_code)]
 
@@ -17,6 +18,9 @@ mod link;
 mod listener;
 mod memory;
 mod plain;
+mod ports;
+mod pulse;
+mod rails;
 mod server;
 #[allow(unsafe_code)]
 mod verbs;
@@ -27,6 +31,7 @@ use futures::future::LocalBoxFuture;
 use penstock_runtime::Pool;
 
 pub use self::plain::{PLAIN_RDMA_MESSAGE_BYTES, listen_for_plain_rdma};
+pub use self::ports::{Gid, RdmaPort, rdma_addresses, rdma_ports};
 use crate::{Admission, Channel, Endpoint, Error, Listener, Network, Service};
 
 #[derive(Clone)]
@@ -41,7 +46,7 @@ impl RdmaNetwork {
     }
 
     fn with_slots(pool: &Pool, own: Pool, slot_bytes: usize) -> Result<Self, Error> {
-        memory::raise_locked_memory_limit();
+        penstock_runtime::raise_locked_memory_limit();
         verbs::probe().map_err(|cause| Error::Unavailable(cause.into()))?;
         let pools = memory::Pools::new(pool, own, slot_bytes).map_err(Error::Unavailable)?;
         Ok(Self { devices: Rc::new(device::Devices::new(pools)) })
@@ -65,7 +70,8 @@ impl Network for RdmaNetwork {
         admission: Admission,
         service: Rc<dyn Service>,
     ) -> Result<Listener, Error> {
-        listener::listen(self.devices.clone(), address, admission, server::Credited(service))
+        let doors = rails::Doors::new(self.devices.clone(), address.ip(), admission.clone());
+        listener::listen(self.devices.clone(), address, admission, server::Credited(service, doors))
     }
 }
 

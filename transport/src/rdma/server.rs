@@ -9,28 +9,28 @@ use std::io;
 use std::net::SocketAddr;
 use std::rc::Rc;
 
-use bytes::Bytes;
 use futures::future::try_join5;
-use penstock_runtime::{Counter, Permit, Semaphore, Task, random, sleep, spawn};
+use penstock_runtime::{Counter, Permit, Semaphore, Task, spawn};
 
 use super::credits::{Credits, MIN_WINDOW};
-use super::frame::{
-    self, CallFrame, EAGER_BYTES, Hello, PULSE_INTERVAL, Reply, ServerFrame, Welcome,
-};
+use super::frame::{self, CallFrame, EAGER_BYTES, Hello, Reply, ServerFrame, Terms};
 use super::intake::Intake;
-use super::link::{Ending, Link, log_ending};
-use super::listener::Framing;
+use super::link::{Ending, Link, Transfer, log_ending};
+use super::listener::{self, Framing};
 use super::memory::patiently;
-use super::verbs::{Extent, Offer, Span, Work};
+use super::pulse;
+use super::rails::{Doors, Junction};
+use super::verbs::{Extent, Span, Work};
 use crate::{
-    MAX_CALLS_IN_FLIGHT, MAX_CONNECTIONS, Message, Request, SMALL_HEAD_BYTES, Service, Session,
+    MAX_CALLS_IN_FLIGHT, MAX_CONNECTIONS, Message, Payload, Request, SMALL_HEAD_BYTES, Service,
+    Session,
 };
 
 const WRITES: Counter = Counter("rdma_writes");
 const WRITE_BYTES: Counter = Counter("rdma_write_bytes");
 
 /// Penstock's own framing, in which each call costs a credit.
-pub struct Credited(pub Rc<dyn Service>);
+pub struct Credited(pub Rc<dyn Service>, pub Doors);
 
 impl Framing for Credited {
     const MAX_CONNECTIONS: usize = MAX_CONNECTIONS;
@@ -43,31 +43,25 @@ impl Framing for Credited {
         read_depth: u8,
     ) -> io::Result<Task<()>> {
         let hello: Hello = frame::decode_greeting(greeting)?;
-        let connection = Connection::new(link.clone(), welcome(link, &hello, read_depth)?);
+        let Self(_, doors) = self;
+        if hello.join.is_some() {
+            return doors.junctions.accept(link, peer, greeting, read_depth);
+        }
+        let (mut credits, junction) = (Credits::default(), doors.junctions.open(link)?);
+        for _ in 0..MIN_WINDOW {
+            link.expect()?;
+            credits.buffer_posted();
+        }
+        let terms = Terms { credits: credits.grant(), token: junction.token, doors: doors.offer() };
+        listener::welcome(link, &hello, read_depth, terms)?;
+        let connection = Connection::new(link.clone(), junction, credits);
         Ok(spawn(connection.run(peer, self.0.accept(peer), hello.pulse)))
     }
 }
 
-fn welcome(link: &Link, hello: &Hello, read_depth: u8) -> io::Result<Credits> {
-    let mut credits = Credits::default();
-    for _ in 0..MIN_WINDOW {
-        link.expect()?;
-        credits.buffer_posted();
-    }
-    let welcome = Welcome { mtu: hello.mtu.min(link.id.port_mtu()?), credits: credits.grant() };
-    link.with_queue_pair(|queue_pair| {
-        queue_pair.start(&link.id, welcome.mtu)?;
-        link.id.accept(&Offer {
-            queue_pair_number: queue_pair.number(),
-            read_depth: read_depth.min(link.device.domain.read_depth()),
-            private_data: &frame::encode_greeting(&welcome)?,
-        })
-    })??;
-    Ok(credits)
-}
-
 struct Connection {
     link: Rc<Link>,
+    junction: Rc<Junction>,
     credits: RefCell<Credits>,
     /// Both queues are bounded by the turns that their entries hold.
     admitted: RefCell<VecDeque<(Return, Intake)>>,
@@ -79,13 +73,29 @@ struct Return {
     tag: u16,
     limit: usize,
     room: Option<Extent>,
+    rail: u16,
     _turn: Permit,
 }
 
+/// A reply that waits for its data to land, or for those before it: replies keep their order.
+struct Outgoing {
+    reply: Reply,
+    carried: Payload,
+    landing: Option<Transfer>,
+    _to: Return,
+}
+
+impl Outgoing {
+    fn is_ready(&self) -> bool {
+        self.landing.as_ref().is_none_or(Transfer::is_over)
+    }
+}
+
 impl Connection {
-    fn new(link: Rc<Link>, credits: Credits) -> Rc<Self> {
+    fn new(link: Rc<Link>, junction: Rc<Junction>, credits: Credits) -> Rc<Self> {
         Rc::new(Self {
             link,
+            junction,
             credits: RefCell::new(credits),
             admitted: RefCell::default(),
             replies: RefCell::default(),
@@ -98,7 +108,7 @@ impl Connection {
             self.admit(&*session),
             self.dispatch(&session),
             self.answer(),
-            self.beat(pulse),
+            pulse::beat(&self.link, pulse),
         )
         .await;
         log_ending(peer, &error);
@@ -106,6 +116,8 @@ impl Connection {
 
     async fn admit(&self, session: &dyn Session) -> Ending {
         let turns = Semaphore::new(MAX_CALLS_IN_FLIGHT);
+        let probe = self.link.receive().await;
+        drop(probe);
         loop {
             let mut slot = self.link.receive().await;
             let (call, carried_bytes): (CallFrame, _) = frame::decode(&slot)?;
@@ -114,10 +126,11 @@ impl Connection {
                 tag: call.tag,
                 limit: call.reply_limit as usize,
                 room: call.reply_room,
+                rail: call.rail,
                 _turn: turns.acquire(1).await,
             };
-            let intake =
-                Intake::begin(&self.link, session, call.head, slot, &call.lent_payload).await?;
+            let rail = self.junction.rail(call.rail)?;
+            let intake = Intake::begin(&rail, session, call.head, slot, &call.lent_payload).await?;
             self.admitted.borrow_mut().push_back((to, intake));
             self.credits.borrow_mut().call_admitted(call.depth);
             self.link.changed.notify();
@@ -144,7 +157,7 @@ impl Connection {
         loop {
             let next = || {
                 let mut admitted = self.admitted.borrow_mut();
-                admitted.front()?.1.is_ready(&self.link).then(|| admitted.pop_front())?
+                admitted.front()?.1.is_ready().then(|| admitted.pop_front())?
             };
             let (to, intake) = self.link.changed.until_some(next).await;
             let request = Request { tag: to.tag, message: intake.finish()? };
@@ -165,13 +178,21 @@ impl Connection {
     }
 
     async fn answer(&self) -> Ending {
+        let mut outgoing = VecDeque::<Outgoing>::new();
         loop {
-            let notice_is_due = || self.credits.borrow().notice_is_due(self.link.received());
-            let has_work = || !self.replies.borrow().is_empty() || notice_is_due();
+            // The probe was no call.
+            let calls = || self.link.received().saturating_sub(1);
+            let notice_is_due = || self.credits.borrow().notice_is_due(calls());
+            let can_send = || outgoing.front().is_some_and(Outgoing::is_ready);
+            let has_work = || can_send() || !self.replies.borrow().is_empty() || notice_is_due();
             self.link.changed.until(has_work).await;
+            if let Some(ready) = outgoing.pop_front_if(|first| first.is_ready()) {
+                self.send(ready).await?;
+                continue;
+            }
             let next = self.replies.borrow_mut().pop_front();
             if let Some((to, message)) = next {
-                self.reply(&to, &message).await?;
+                outgoing.push_back(self.reply(to, &message).await?);
             } else {
                 let credits = self.credits.borrow_mut().grant_by_notice();
                 self.link.send(&ServerFrame { credits, reply: None }, &[]).await?;
@@ -179,7 +200,8 @@ impl Connection {
         }
     }
 
-    async fn reply(&self, to: &Return, Message { head, payload }: &Message) -> io::Result<()> {
+    /// Starts to write what a SEND cannot carry.
+    async fn reply(&self, to: Return, Message { head, payload }: &Message) -> io::Result<Outgoing> {
         let too_long = || io::Error::other("a reply is longer than its call allowed");
         let total_bytes = head.len() + payload.len();
         if total_bytes > to.limit {
@@ -191,51 +213,56 @@ impl Connection {
             written_payload_bytes: 0,
             written_head_bytes: 0,
         };
-        let carried = if total_bytes <= EAGER_BYTES {
+        if total_bytes <= EAGER_BYTES {
             reply.head = head.to_vec();
-            payload.segments()
+            return Ok(Outgoing { reply, carried: payload.clone(), landing: None, _to: to });
+        }
+        let room = to.room.filter(|room| total_bytes <= room.bytes as usize);
+        let (room, rail) = (room.ok_or_else(too_long)?, self.junction.rail(to.rail)?);
+        let mut spans = rail.device.memory.gather(payload.segments(), usize::MAX).await?;
+        reply.written_payload_bytes = payload.len() as u32;
+        if head.len() <= SMALL_HEAD_BYTES {
+            reply.head = head.to_vec();
         } else {
-            let room = to.room.filter(|room| total_bytes <= room.bytes as usize);
-            let (room, memory) = (room.ok_or_else(too_long)?, &self.link.device.memory);
-            let mut spans = memory.gather(payload.segments(), usize::MAX).await?;
-            reply.written_payload_bytes = payload.len() as u32;
-            if head.len() <= SMALL_HEAD_BYTES {
-                reply.head = head.to_vec();
-            } else {
-                spans.push(memory.span(head).await?);
-                reply.written_head_bytes = head.len() as u32;
-            }
-            self.write(&spans, room).await?;
-            &[]
-        };
-        // The SEND is placed after the WRITEs before it, so it need not wait for them.
-        let frame = ServerFrame { credits: self.credits.borrow_mut().grant(), reply: Some(reply) };
-        self.link.send(&frame, carried).await.map(drop)
+            spans.push(rail.device.memory.span(head).await?);
+            reply.written_head_bytes = head.len() as u32;
+        }
+        write(&rail, &spans, room).await?;
+        // On one link, a SEND is placed after the WRITEs before it, and need not wait for them.
+        let landing =
+            if Rc::ptr_eq(&rail, &self.link) { None } else { Some(land(rail, room).await?) };
+        Ok(Outgoing { reply, carried: Payload::default(), landing, _to: to })
     }
 
-    async fn write(
-        &self,
-        spans: &[Span],
-        Extent { mut address, key, .. }: Extent,
-    ) -> io::Result<()> {
-        let max_gather = self.link.with_queue_pair(|queue_pair| queue_pair.max_gather())?;
-        for batch in spans.chunks(max_gather) {
-            let (from, bytes) = (batch.to_vec(), batch.iter().map(Span::len).sum());
-            self.link.post(Work::Write { from, address, key }).await?;
-            WRITES.add(1);
-            WRITE_BYTES.add(bytes);
-            address = address.wrapping_add(bytes as u64);
-        }
-        Ok(())
+    async fn send(&self, outgoing: Outgoing) -> io::Result<()> {
+        outgoing.landing.as_ref().map_or(Ok(()), Transfer::outcome)?;
+        let credits = self.credits.borrow_mut().grant();
+        let frame = ServerFrame { credits, reply: Some(outgoing.reply) };
+        self.link.send(&frame, outgoing.carried.segments()).await.map(drop)
     }
+}
 
-    /// Shows the caller that we live. If its machine has gone, the write fails.
-    async fn beat(&self, Extent { address, key, .. }: Extent) -> Ending {
-        loop {
-            sleep(PULSE_INTERVAL).await;
-            let beat = Bytes::copy_from_slice(&random().to_le_bytes());
-            let from = vec![self.link.device.memory.span(&beat).await?];
-            self.link.post(Work::Write { from, address, key }).await?;
-        }
+async fn write(
+    link: &Link,
+    spans: &[Span],
+    Extent { mut address, key, .. }: Extent,
+) -> io::Result<()> {
+    let max_gather = link.with_queue_pair(|queue_pair| queue_pair.max_gather())?;
+    for batch in spans.chunks(max_gather) {
+        let (from, bytes) = (batch.to_vec(), batch.iter().map(Span::len).sum());
+        link.post(Work::Write { from, address, key }).await?;
+        WRITES.add(1);
+        WRITE_BYTES.add(bytes);
+        link.port_bytes.add(bytes);
+        address = address.wrapping_add(bytes as u64);
     }
+    Ok(())
+}
+
+/// A WRITE completes once the peer's device has the data, which a SEND through another device
+/// could still overtake on the way to memory. A READ behind it is answered only after that.
+async fn land(link: Rc<Link>, room: Extent) -> io::Result<Transfer> {
+    let into = Rc::new(link.device.memory.room(1).await?);
+    let last = link.post(Work::Read { from: Extent { bytes: 1, ..room }, into, offset: 0 }).await?;
+    Ok(Transfer { link, last })
 }

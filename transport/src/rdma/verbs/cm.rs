@@ -2,7 +2,7 @@
 
 use std::ffi::CStr;
 use std::io::{self, ErrorKind};
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::ptr::{self, NonNull};
 use std::rc::Rc;
@@ -63,19 +63,30 @@ impl CmId {
         Ok(Self { raw: created(raw)?, channel })
     }
 
-    pub fn listen(&self, address: SocketAddr) -> io::Result<()> {
+    pub fn bind(&self, address: SocketAddr) -> io::Result<()> {
         let mut address = SocketAddrAny::from(address);
         // SAFETY: the address is read during the call.
-        unsafe {
-            check(sys::rdma_bind_addr(self.raw.as_ptr(), address.as_mut_ptr().cast()))?;
-            check(sys::rdma_listen(self.raw.as_ptr(), BACKLOG))
-        }
+        check(unsafe { sys::rdma_bind_addr(self.raw.as_ptr(), address.as_mut_ptr().cast()) })
     }
 
-    pub fn resolve_address(&self, peer: SocketAddr, limit: Duration) -> io::Result<()> {
+    pub fn listen(&self, address: SocketAddr) -> io::Result<()> {
+        self.bind(address)?;
+        // SAFETY: as in `resolve_route`.
+        check(unsafe { sys::rdma_listen(self.raw.as_ptr(), BACKLOG) })
+    }
+
+    /// Without a `source`, the kernel's routes choose the port.
+    pub fn resolve_address(
+        &self,
+        source: Option<IpAddr>,
+        peer: SocketAddr,
+        limit: Duration,
+    ) -> io::Result<()> {
         let (mut peer, limit_ms) = (SocketAddrAny::from(peer), limit.as_millis() as i32);
-        let (source, peer) = (ptr::null_mut(), peer.as_mut_ptr().cast());
-        // SAFETY: the source is optional, and the peer's address is read during the call.
+        let mut source = source.map(|ip| SocketAddrAny::from(SocketAddr::new(ip, 0)));
+        let source = source.as_mut().map_or(ptr::null_mut(), |source| source.as_mut_ptr().cast());
+        let peer = peer.as_mut_ptr().cast();
+        // SAFETY: the source is optional, and both addresses are read during the call.
         check(unsafe { sys::rdma_resolve_addr(self.raw.as_ptr(), source, peer, limit_ms) })
     }
 
@@ -128,12 +139,16 @@ impl CmId {
         NonNull::new(self.fields().verbs).map(Context)
     }
 
+    pub fn port_number(&self) -> u8 {
+        self.fields().port_num
+    }
+
     pub fn port_mtu(&self) -> io::Result<Mtu> {
         let context = self.context().ok_or(ErrorKind::NotConnected)?;
         // SAFETY: the context is open, and zeroes are valid for the attributes, which are numbers.
         unsafe {
             let mut port: sys::ibv_port_attr = mem::zeroed();
-            check(sys::ibv_query_port(context.0.as_ptr(), self.fields().port_num, &mut port))?;
+            check(sys::ibv_query_port(context.0.as_ptr(), self.port_number(), &mut port))?;
             Ok(Mtu(port.active_mtu as u8))
         }
     }

@@ -25,6 +25,12 @@ impl Context {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
 pub struct Mtu(pub(super) u8);
 
+impl Mtu {
+    pub fn bytes(self) -> usize {
+        128 << self.0.min(5)
+    }
+}
+
 pub struct Domain {
     pub(super) raw: NonNull<sys::ibv_pd>,
     pub(super) context: Context,

@@ -1,0 +1,196 @@
+//! The caller's rails: opening them, and choosing one for each call.
+
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
+use std::net::IpAddr;
+use std::rc::Rc;
+use std::time::Duration;
+
+use ipnet::IpNet;
+use penstock_runtime::{Signal, Task, sleep, spawn};
+
+use super::paths::{self, Path};
+use super::{FIRST_RAIL, MAX_RAILS};
+use crate::Endpoint;
+use crate::rdma::device::Devices;
+use crate::rdma::dial::{self, Line};
+use crate::rdma::frame::{Join, Terms};
+use crate::rdma::link::{Ending, Link};
+use crate::rdma::ports;
+
+/// A call that lends less stays on the first link, which answers sooner.
+const MIN_BOOKING_BYTES: usize = 32 << 10;
+/// A connection that has moved less has no rails, and so pins nothing on other devices.
+const WARM_UP_BYTES: usize = 1 << 20;
+/// The pause before idle ports are tried again doubles from the one to the other.
+const RETRY_PAUSES: (Duration, Duration) = (Duration::from_secs(5), Duration::from_secs(320));
+
+pub struct Bundle {
+    first: Rc<Rail>,
+    /// The first too. The one that was booked longest ago is in front.
+    rails: RefCell<VecDeque<Rc<Rail>>>,
+    moved_bytes: Cell<usize>,
+    warmed_up: Signal,
+}
+
+struct Rail {
+    number: u16,
+    link: Rc<Link>,
+    booked_bytes: Cell<usize>,
+}
+
+/// A call's share of a rail's load, until it is answered.
+pub struct Booking {
+    rail: Rc<Rail>,
+    bytes: usize,
+}
+
+impl Bundle {
+    pub fn new(first: Rc<Link>) -> Self {
+        let first = Rc::new(Rail { number: FIRST_RAIL, link: first, booked_bytes: Cell::new(0) });
+        Self {
+            rails: RefCell::new([first.clone()].into()),
+            first,
+            moved_bytes: Cell::new(0),
+            warmed_up: Signal::default(),
+        }
+    }
+
+    /// The least loaded rail. Equals take turns.
+    pub fn book(&self, bytes: usize) -> Booking {
+        let mut rail = self.first.clone();
+        if bytes >= MIN_BOOKING_BYTES {
+            let mut rails = self.rails.borrow_mut();
+            let sound = (0..rails.len()).filter(|&index| rails[index].link.is_sound());
+            let least = sound.min_by_key(|&index| rails[index].booked_bytes.get());
+            if let Some(least) = least.and_then(|index| rails.remove(index)) {
+                rails.push_back(least.clone());
+                rail = least;
+            }
+        }
+        rail.booked_bytes.update(|booked| booked + bytes);
+        Booking { rail, bytes }
+    }
+
+    /// Counts bulk data that has travelled, in either direction.
+    pub fn moved(&self, bytes: usize) {
+        if self.moved_bytes.get() < WARM_UP_BYTES {
+            self.moved_bytes.update(|moved| moved + bytes);
+            self.warmed_up.notify();
+        }
+    }
+
+    /// Once this returns, the server can touch no memory through any link.
+    pub fn close(&self) {
+        self.rails.borrow().iter().for_each(|rail| rail.link.close());
+    }
+
+    /// Opens rails, and opens them again when they fail. No call waits for that.
+    pub async fn grow(&self, devices: Rc<Devices>, peer: Endpoint, terms: Terms) -> Ending {
+        self.warmed_up.until(|| self.moved_bytes.get() >= WARM_UP_BYTES).await;
+        let mut growth = Growth {
+            bundle: self,
+            devices,
+            source: self.first.link.id.local_address()?.ip(),
+            doors: [peer].into_iter().chain(terms.doors).collect(),
+            join: Join { token: terms.token, rail: FIRST_RAIL },
+            open: Vec::new(),
+            refused: Vec::new(),
+        };
+        let mut pause = RETRY_PAUSES.0;
+        loop {
+            let has_grown = growth.try_idle_ports().await;
+            pause = if has_grown { RETRY_PAUSES.0 } else { pause };
+            sleep(pause).await;
+            pause = (2 * pause).min(RETRY_PAUSES.1);
+        }
+    }
+}
+
+struct Growth<'a> {
+    bundle: &'a Bundle,
+    devices: Rc<Devices>,
+    /// The first link's address.
+    source: IpAddr,
+    /// The first link's comes first.
+    doors: Vec<Endpoint>,
+    /// With the last number that a rail was given.
+    join: Join,
+    /// Each with the task that ends when the rail does.
+    open: Vec<(Path, Task<()>)>,
+    /// Paths that the server has turned down, and need not be asked about again.
+    refused: Vec<Path>,
+}
+
+impl Growth<'_> {
+    async fn try_idle_ports(&mut self) -> bool {
+        self.open.retain(|(_, watch)| !watch.is_finished());
+        self.bundle.rails.borrow_mut().retain(|rail| !rail.link.is_closed());
+        let sources = self.sources();
+        let Some((port, _)) = sources.first() else {
+            return false;
+        };
+        let first = Path { port: port.clone(), source: self.source, door: self.doors[0] };
+        let mut in_use: Vec<_> = self.open.iter().map(|(path, _)| path.clone()).collect();
+        in_use.push(first);
+        let (mut failed, open_before) = (self.refused.clone(), self.open.len());
+        while in_use.len() < MAX_RAILS
+            && let Some(path) = paths::next(&sources, &self.doors, &in_use, &failed)
+        {
+            if self.try_path(&path).await { in_use.push(path) } else { failed.push(path) }
+        }
+        self.open.len() > open_before
+    }
+
+    /// The addresses of the ports that are up, the first link's port first.
+    fn sources(&self) -> Vec<(String, IpNet)> {
+        let ports = self.devices.ports();
+        let team = ports::team(&ports, self.source).into_iter().filter(|port| port.is_active());
+        team.flat_map(|port| port.addresses.iter().map(|it| (port.name(), it.network))).collect()
+    }
+
+    async fn try_path(&mut self, path: &Path) -> bool {
+        let Path { port, source, door } = path;
+        self.join.rail = self.join.rail.checked_add(1).unwrap_or(FIRST_RAIL + 1);
+        match dial::open_line(&self.devices, Some(*source), *door, Some(self.join)).await {
+            Ok((line, _)) => {
+                tracing::debug!("{port} shares the traffic to {}, through {door}", self.doors[0]);
+                let (number, link) = (self.join.rail, line.link.clone());
+                let rail = Rail { number, link, booked_bytes: Cell::new(0) };
+                self.bundle.rails.borrow_mut().push_front(Rc::new(rail));
+                self.open.push((path.clone(), spawn(watch(line, path.clone()))));
+                true
+            }
+            Err(error) => {
+                tracing::debug!("{port} is passed over: {error}");
+                if dial::is_refusal(&error) {
+                    self.refused.push(path.clone());
+                }
+                self.devices.close_unless_used(*source);
+                false
+            }
+        }
+    }
+}
+
+/// The server ends the connection if a call needed the rail.
+async fn watch(line: Line, Path { port, door, .. }: Path) {
+    let Err(error) = line.watch().await;
+    tracing::debug!("lost the rail from {port} to {door}: {error}");
+}
+
+impl Booking {
+    pub fn rail(&self) -> u16 {
+        self.rail.number
+    }
+
+    pub fn link(&self) -> &Link {
+        &self.rail.link
+    }
+}
+
+impl Drop for Booking {
+    fn drop(&mut self) {
+        self.rail.booked_bytes.update(|booked| booked - self.bytes);
+    }
+}
