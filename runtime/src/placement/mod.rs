@@ -33,6 +33,12 @@ impl Machine {
         Ok(Self { topology: Topology::new().map_err(failed)?, allowed: sched_getaffinity(None)? })
     }
 
+    /// A sandbox may forbid it. Setting the cpuset that the thread has already changes nothing.
+    fn may_pin(self) -> io::Result<Self> {
+        let refused = |error| io::Error::other(format!("sched_setaffinity is refused: {error}"));
+        sched_setaffinity(None, &self.allowed).map(|()| self).map_err(refused)
+    }
+
     /// Those whose memory this process may use.
     pub fn nodes(&self) -> BTreeSet<usize> {
         let nodes = self.topology.objects_with_type(ObjectType::NUMANode);
@@ -68,9 +74,9 @@ pub struct Placement {
 }
 
 impl Placement {
-    /// Call it before the thread is pinned. Without a topology, it says so and pins nothing.
+    /// Call it before the thread is pinned. Where pinning cannot work, it says so and pins nothing.
     pub fn choose(near: &Neighbours, shards: usize) -> Self {
-        let machine = match Machine::survey() {
+        let machine = match Machine::survey().and_then(Machine::may_pin) {
             Ok(machine) => machine,
             Err(error) => {
                 tracing::warn!("{error}; the shards are not pinned");

@@ -1,0 +1,107 @@
+//! OSDs under kernels, file systems and cpusets that give them less than they would like.
+
+use std::fs;
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+
+use crate::checkup::{Checkup, after_mounting, under};
+use crate::harness::{Cluster, assert_contains, succeed};
+
+/// Refuses one system call to the command and its children, as a container's profile may.
+pub fn refusing(call: libc::c_long, command: &mut Command) -> &mut Command {
+    use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET, SECCOMP_RET_ALLOW, SECCOMP_RET_ERRNO};
+    let step = |code: u32, jf, k| libc::sock_filter { code: code as u16, jt: 0, jf, k };
+    let mut steps = [
+        step(BPF_LD | BPF_ABS, 0, 0),
+        step(BPF_JMP | BPF_JEQ, 1, call as u32),
+        step(BPF_RET, 0, SECCOMP_RET_ERRNO | libc::EPERM as u32),
+        step(BPF_RET, 0, SECCOMP_RET_ALLOW),
+    ];
+    let install = move || {
+        let program = libc::sock_fprog { len: steps.len() as u16, filter: steps.as_mut_ptr() };
+        rustix::thread::set_no_new_privs(true)?;
+        // SAFETY: the program outlives the call, which copies it.
+        match unsafe { libc::prctl(libc::PR_SET_SECCOMP, libc::SECCOMP_MODE_FILTER, &program) } {
+            0 => Ok(()),
+            _ => Err(std::io::Error::last_os_error()),
+        }
+    };
+    // SAFETY: between fork and exec, `install` makes only system calls.
+    unsafe { command.pre_exec(install) }
+}
+
+/// The processors that a daemon's shards may run on, as the kernel lists them for each.
+pub fn processors(cluster: &Cluster, daemon: &str) -> Vec<String> {
+    let pid = cluster.pid(daemon);
+    let threads = fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten();
+    let statuses =
+        threads.filter_map(|thread| fs::read_to_string(thread.path().join("status")).ok());
+    let shards = statuses
+        .filter(|it| it.starts_with("Name:\tshard.") || it.contains(&format!("\nPid:\t{pid}\n")));
+    let list =
+        |status: String| Some(status.split_once("Cpus_allowed_list:\t")?.1.lines().next()?.into());
+    shards.map(|status| list(status).unwrap()).collect()
+}
+
+/// A cluster that is configured with one OSD of four shards, and is not running.
+fn four_shards() -> Cluster {
+    let cluster = Cluster::start(&["--osds", "1", "--proxies", "0"]);
+    cluster.down();
+    let text = fs::read_to_string(cluster.config()).unwrap();
+    fs::write(cluster.config(), text.replace("[[osd]]\n", "[[osd]]\nshards = 4\n")).unwrap();
+    for daemon in ["mon.0", "osd.0"] {
+        fs::remove_dir_all(cluster.dir().join(daemon)).unwrap();
+    }
+    cluster
+}
+
+fn round_trip(cluster: &Cluster) {
+    let (sent, back) = (cluster.scratch("sent"), cluster.scratch("back"));
+    fs::write(&sent, b"penstock!".repeat(100_000)).unwrap();
+    succeed(cluster.command(&["object", "put", "data", "it"]).arg(&sent));
+    succeed(cluster.command(&["object", "get", "data", "it"]).arg(&back));
+    assert!(fs::read(sent).unwrap() == fs::read(back).unwrap());
+}
+
+#[test]
+fn four_shards_serve_in_a_cpuset_of_one_processor() {
+    let cluster = four_shards();
+    let only = rustix::thread::sched_getcpu().to_string();
+    let confined = |command: &Command| under(&["taskset", "-c", &only], command);
+    succeed(&mut confined(&cluster.dev("up")));
+    round_trip(&cluster);
+    assert_eq!(processors(&cluster, "osd.0"), [&*only; 4]);
+    Checkup::of(&mut confined(&cluster.command(&["doctor", "--only", "numa,reachability"])))
+        .says("osd.0", "warning", "it has 4 shards, and this cpuset has room for 1")
+        .says("osd.0 shard 3", "ok", "answers");
+}
+
+#[test]
+fn where_a_ring_can_be_made_but_not_entered_all_shards_fall_back_and_one_says_so() {
+    let cluster = four_shards();
+    succeed(refusing(libc::SYS_io_uring_enter, &mut cluster.dev("up")));
+    round_trip(&cluster);
+    assert_eq!(cluster.log("osd.0").matches("using epoll").count(), 1);
+}
+
+#[test]
+fn where_pinning_is_refused_the_shards_run_unpinned_and_say_so() {
+    let cluster = four_shards();
+    succeed(refusing(libc::SYS_sched_setaffinity, &mut cluster.dev("up")));
+    round_trip(&cluster);
+    assert_contains(&cluster.log("osd.0"), "the shards are not pinned");
+}
+
+#[test]
+fn where_o_direct_is_refused_an_osd_serves_and_says_so() {
+    let cluster = Cluster::unborn();
+    fs::create_dir_all(cluster.dir().join("osd.0")).unwrap();
+    let ramfs = format!("mount -t ramfs none '{}'", cluster.dir().join("osd.0").display());
+    let mut up = cluster.dev("up");
+    succeed(&mut after_mounting(
+        &ramfs,
+        up.args(["--osds", "1", "--proxies", "0", "--osd-size", "256m"]),
+    ));
+    round_trip(&cluster);
+    assert_eq!(cluster.log("osd.0").matches("refuses O_DIRECT; using buffered I/O").count(), 1);
+}
