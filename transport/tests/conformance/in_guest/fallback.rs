@@ -6,19 +6,13 @@ use std::rc::Rc;
 
 use penstock_transport::{Admission, Error, Fabric, Preference, Route};
 
-use super::node;
+use super::{in_guest, node};
 use crate::guest;
-use crate::rig::{
-    BULK, KIB, Node, Server, assert_echoes, assert_lost, echo_route, numbered, on_a_shard,
-};
+use crate::rig::{BULK, KIB, Node, Server, assert_echoes, assert_lost, echo_route, numbered};
 
 pub fn assert_fell_back(route: Route, reason: &str) {
     assert_eq!(route.fabric, Fabric::Tcp);
     assert!(route.fallback_reason.as_ref().unwrap().contains(reason), "{route:?}");
-}
-
-fn in_guest(work: impl Future<Output = ()>) {
-    guest::run(|| on_a_shard(work));
 }
 
 #[test]

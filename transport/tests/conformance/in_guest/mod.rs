@@ -1,21 +1,26 @@
-//! RDMA, on the guest's Soft-RoCE device.
+//! RDMA, on the guest's Soft-RoCE devices.
 
 mod counters;
 mod fallback;
+mod paths;
 mod processes;
+mod rails;
 mod rogue;
 // The rogue peer is built from the transport's own wrappers, and needs only some of them.
 #[allow(dead_code, unused_imports)]
 #[path = "../../../src/rdma/verbs/mod.rs"]
 mod verbs;
+mod wiring;
 
 use std::fs;
+use std::rc::Rc;
 use std::sync::{PoisonError, RwLock};
 
-use penstock_transport::Preference;
+use penstock_transport::{Admission, Listener, Preference};
 
+use self::wiring::Port;
 use crate::guest;
-use crate::rig::{self, Node, Rig};
+use crate::rig::{self, Node, Rig, Server};
 
 /// Held for writing by tests that cause receiver-not-ready retries on purpose.
 static RNR_COUNTERS: RwLock<()> = RwLock::new(());
@@ -26,6 +31,15 @@ mod rdma {
 
 fn node(preference: Preference) -> Node {
     Node::open(preference, guest::rdma_address())
+}
+
+fn listen_for(node: &Node, allowed: &[&Port], server: Server) -> Listener {
+    let admission = Admission(allowed.iter().map(|port| port.address.into()).collect());
+    node.network.listen((node.address, 0).into(), admission, Rc::new(server)).unwrap()
+}
+
+fn in_guest(work: impl Future<Output = ()>) {
+    guest::run(|| rig::on_a_shard(work));
 }
 
 /// Runs a case, which must not make the device count a single receiver-not-ready event.

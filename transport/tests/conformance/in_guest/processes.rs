@@ -3,11 +3,13 @@
 use std::future::pending;
 use std::io::{BufRead, BufReader};
 use std::net::SocketAddr;
+use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, Stdio};
+use std::rc::Rc;
 use std::{env, fs};
 
 use futures::future::{join, join_all};
-use penstock_runtime::Pool;
+use penstock_runtime::{Pool, Shard, ShardOptions};
 use penstock_transport::{Fabric, Preference};
 use rustix::process::{Pid, Signal, kill_process};
 
@@ -15,7 +17,7 @@ use super::fallback::assert_fell_back;
 use super::{node, over_rdma};
 use crate::flow::start;
 use crate::guest;
-use crate::rig::{BULK, KIB, MIB, POOL_BYTES, Server};
+use crate::rig::{BULK, Gate, KIB, MIB, POOL_BYTES, Server};
 use crate::rig::{assert_echoes, assert_lost, echo_route, echoed, numbered, on_a_shard};
 
 const CHILD: &str = "CONFORMANCE_CHILD";
@@ -49,6 +51,41 @@ fn a_low_soft_limit_on_locked_memory_is_raised() {
     confined(|| memlock(64 * KIB, 64 * MIB), async {
         let node = node(Preference::Auto);
         assert_eq!(echo_route(&node, &node).await.fabric, Fabric::Rdma);
+    });
+}
+
+#[test]
+fn a_limit_with_room_for_one_pinning_goes_to_rdma_and_not_to_io_uring() {
+    confined(|| memlock(POOL_BYTES + 4 * MIB, POOL_BYTES + 4 * MIB), async {
+        let node = node(Preference::Auto);
+        let _ring =
+            Shard::new(ShardOptions { pool: Some(node.pool.clone()), ..Default::default() })
+                .unwrap();
+        assert_eq!(echo_route(&node, &node).await.fabric, Fabric::Rdma);
+    });
+}
+
+#[test]
+fn a_fork_in_mid_call_takes_no_verbs_resource_and_spoils_no_buffer() {
+    over_rdma(async |rig| {
+        let gate = Rc::new(Gate::default());
+        let listener = rig.server.listen(Server::gated(&gate));
+        let channel = rig.client.connect(&listener).await;
+        let calls = start(&channel, (0..3).map(|number| numbered(BULK, number, 64 * KIB)));
+        gate.await_arrivals(3).await;
+
+        let descriptors = |process: &str| {
+            let mut list = Command::new("ls");
+            // SAFETY: the hook does nothing. Having one makes the spawn a real fork.
+            unsafe { list.pre_exec(|| Ok(())) };
+            let output = list.args(["-l", &format!("/proc/{process}/fd")]).output().unwrap();
+            String::from_utf8(output.stdout).unwrap()
+        };
+        let (own, inherited) = (descriptors(&std::process::id().to_string()), descriptors("self"));
+        assert!(own.contains("infiniband"), "{own}");
+        assert!(inherited.contains("pipe:") && !inherited.contains("infiniband"), "{inherited}");
+        gate.open();
+        join_all(calls).await;
     });
 }
 

@@ -26,8 +26,17 @@ struct Rogue {
 impl Rogue {
     /// Fails with the text of the server's refusal.
     async fn connect(peer: SocketAddr, version: u16) -> Result<Self, String> {
+        Self::greet(peer, version, None).await
+    }
+
+    /// `join` is a connection's token and a rail's number.
+    async fn greet(
+        peer: SocketAddr,
+        version: u16,
+        join: Option<([u8; 16], u16)>,
+    ) -> Result<Self, String> {
         let id = CmId::new().unwrap();
-        id.resolve_address(peer, STALL_LIMIT).unwrap();
+        id.resolve_address(None, peer, STALL_LIMIT).unwrap();
         id.event().await.unwrap();
         id.resolve_route(STALL_LIMIT).unwrap();
         id.event().await.unwrap();
@@ -40,7 +49,7 @@ impl Rogue {
         let offer = Offer {
             queue_pair_number: queue_pair.number(),
             read_depth: 1,
-            private_data: &borsh::to_vec(&(b"PNSK", version, mtu, lent.lend())).unwrap(),
+            private_data: &borsh::to_vec(&(b"PNSK", version, mtu, lent.lend(), join)).unwrap(),
         };
         id.connect(&offer).unwrap();
         if let Event::Rejected(reason) = id.event().await.unwrap() {
@@ -48,7 +57,10 @@ impl Rogue {
         }
         queue_pair.start(&id, mtu).unwrap();
         id.establish().unwrap();
-        Ok(Self { queue_pair, id, completions, receives, region, lent })
+        let mut rogue = Self { queue_pair, id, completions, receives, region, lent };
+        rogue.send(&vec![0; mtu.bytes()]);
+        eventually(|| rogue.completions.drain(|probe| assert_eq!(probe.failure(), None)) > 0).await;
+        Ok(rogue)
     }
 
     fn send(&mut self, bytes: &[u8]) {
@@ -71,9 +83,9 @@ fn room(region: &Rc<Region>, len: usize) -> Room {
     region.room(region.pool().try_allocate(len).unwrap()).unwrap()
 }
 
-/// A call with tag 7 that offers no room for its reply.
+/// A call with tag 7 on the first link, that offers no room for its reply.
 fn call(carried: &[u8], head: impl borsh::BorshSerialize, lent: &[Extent]) -> Vec<u8> {
-    let frame = (7u16, 1u16, MIB as u32, None::<Extent>, head, lent, carried.len() as u16);
+    let frame = (7u16, 1u16, 0u16, MIB as u32, None::<Extent>, head, lent, carried.len() as u16);
     [carried, &borsh::to_vec(&frame).unwrap()].concat()
 }
 
@@ -101,7 +113,7 @@ fn a_frame_made_by_hand_is_answered_as_documented() {
 
 #[test]
 fn a_malformed_or_oversized_call_closes_only_its_connection() {
-    let cases: [fn(Extent) -> Vec<u8>; 12] = [
+    let cases: [fn(Extent) -> Vec<u8>; 13] = [
         |_| vec![0],
         |_| vec![0xff; 100],
         |_| vec![0; 9 * KIB],
@@ -116,6 +128,8 @@ fn a_malformed_or_oversized_call_closes_only_its_connection() {
         |lent| call(b"", (1u8, PLAIN, Extent { bytes: MAX_HEAD_BYTES as u32 + 1, ..lent }), &[]),
         // The lent head begins with a zero, not with this kind.
         |lent| call(b"", (1u8, PLAIN, lent), &[]),
+        // It names a rail that was never opened.
+        |_| [&[7, 0, 1, 0, 1], &call(b"", here(&[PLAIN]), &[])[5..]].concat(),
         // The echo of this needs room.
         |lent| call(b"", here(&[BULK]), &[lent]),
     ];
@@ -138,6 +152,17 @@ fn another_version_is_refused_with_both_numbers() {
         let listener = rig.server.listen(Server::echo());
         let refusal = Rogue::connect(listener.endpoint(), 2).await.map(drop).unwrap_err();
         assert!(refusal.contains("versions 2 and 1 differ"), "{refusal}");
+    });
+}
+
+#[test]
+fn a_rail_without_its_connections_token_is_refused() {
+    over_rdma(async |rig| {
+        let listener = rig.server.listen(Server::echo());
+        let _open = rig.client.connect(&listener).await;
+        let refusal =
+            Rogue::greet(listener.endpoint(), 1, Some(([0; 16], 1))).await.map(drop).unwrap_err();
+        assert!(refusal.contains("the rail's connection is gone"), "{refusal}");
     });
 }
 
