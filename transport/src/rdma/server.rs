@@ -9,7 +9,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::rc::Rc;
 
-use futures::future::try_join5;
+use futures::future::{try_join, try_join5};
 use penstock_runtime::{Counter, Permit, Semaphore, Task, spawn};
 
 use super::credits::{Credits, MIN_WINDOW};
@@ -55,7 +55,7 @@ impl Framing for Credited {
         let terms = Terms { credits: credits.grant(), token: junction.token, doors: doors.offer() };
         listener::welcome(link, &hello, read_depth, terms)?;
         let connection = Connection::new(link.clone(), junction, credits);
-        Ok(spawn(connection.run(peer, self.0.accept(peer), hello.pulse)))
+        Ok(spawn(connection.run(peer, self.0.accept(peer.into()), hello.pulse)))
     }
 }
 
@@ -108,7 +108,7 @@ impl Connection {
             self.admit(&*session),
             self.dispatch(&session),
             self.answer(),
-            pulse::beat(&self.link, pulse),
+            try_join(pulse::beat(&self.link, pulse), session.await_introduction()),
         )
         .await;
         log_ending(peer, &error);
