@@ -32,5 +32,7 @@ pub use message::{
 use peer::Pass;
 pub use peer::Peer;
 pub use penstock_auth::SEAL_BYTES;
-pub use rdma::{PLAIN_RDMA_MESSAGE_BYTES, listen_for_plain_rdma};
+pub use rdma::{
+    Gid, PLAIN_RDMA_MESSAGE_BYTES, RdmaPort, listen_for_plain_rdma, rdma_addresses, rdma_ports,
+};
 pub use tcp::TcpNetwork;

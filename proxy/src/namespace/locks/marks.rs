@@ -11,10 +11,10 @@ use std::collections::BTreeSet;
 use penstock_p9p::{Claims, ClientId, Errno, Inode, OpenId, SessionId};
 use penstock_runtime::Defect;
 
-use super::file::FileLocks;
 use crate::database::Transaction;
 use crate::namespace::schema::{self, File};
 use crate::namespace::{Namespace, require};
+use crate::sessions::FileLocks;
 
 /// So that one transaction can remove all the marks of a file.
 const MAX_LOCKERS: usize = 1 << 12;
@@ -100,7 +100,7 @@ impl Namespace {
     /// Whether the session's client is marked on the file that it has open.
     pub(in crate::namespace) fn is_marked(&self, session: SessionId, open: OpenId) -> bool {
         let hold = self.holds.borrow().get(session, open);
-        hold.zip(self.client_of(session)).is_some_and(|(hold, client)| {
+        hold.zip(self.sessions.client_of(session)).is_some_and(|(hold, client)| {
             self.locks.look(hold.inode, |file| file.present.contains_key(&client)) == Some(true)
         })
     }

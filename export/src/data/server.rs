@@ -1,0 +1,224 @@
+//! One shard's answers to LIOP.
+
+use std::cell::RefCell;
+use std::collections::BTreeSet;
+use std::rc::Rc;
+
+use futures::future::{LocalBoxFuture, ready};
+use penstock_auth::Roll;
+use penstock_cluster::permit::Permitted;
+use penstock_liop::{
+    self as liop, Answer, Envelope, Fid, Guard, Listing, ListingRequest, MAX_LISTED_OBJECTS,
+    Mutation, ObjectName, Operation, Outcome, Query, Refusal, RequestId, Run, ScrubRequest,
+    Scrubbed, Snapshots, Stat, Steps, Version, v1,
+};
+use penstock_p9p::Errno;
+use penstock_proxy::sessions::require;
+use penstock_runtime::{Pool, Signal};
+use penstock_transport::{
+    Error, FIRST_BULK_KIND, Message, Payload, Peer, Request, Service, Session,
+};
+
+use super::descriptor::Landed;
+use super::descriptors::Descriptors;
+use super::standing::Standing;
+use super::{handle_of, holes, object_bytes, start_of};
+use crate::locating::Access;
+
+const FIRST_MAP_KIND: u8 = 160;
+const REPLY_BYTES: usize = 3584 << 10;
+
+pub struct Server {
+    pub descriptors: Descriptors,
+    pub standing: Standing,
+    pub buffers: Buffers,
+    /// The changes that are under way. A copy that comes on a new connection waits for the first.
+    changing: RefCell<BTreeSet<RequestId>>,
+    one_changed: Signal,
+}
+
+/// How a shard divides its pool. Neither writes nor reads can starve the other, or the calls to the
+/// proxy that both wait for.
+pub struct Buffers {
+    pub network: Pool,
+    /// Replies with long heads.
+    replies: Pool,
+    writes: Pool,
+    pub reads: Pool,
+}
+
+struct Changing<'a>(&'a Server, RequestId);
+
+pub struct Door(pub Rc<Server>);
+
+/// LIOP is stateless, so all that a connection has of its own is its key.
+struct Caller {
+    server: Rc<Server>,
+    peer: Peer,
+}
+
+impl Buffers {
+    pub fn divide(whole: &Pool) -> Self {
+        let (network, replies) = (whole.carve(whole.bytes() / 8), whole.carve(REPLY_BYTES));
+        let writes = whole.carve(whole.free_bytes() / 2);
+        Self { network, replies, writes, reads: whole.carve(whole.free_bytes()) }
+    }
+}
+
+impl Service for Door {
+    fn accept(&self, peer: Peer) -> Rc<dyn Session> {
+        Rc::new(Caller { server: self.0.clone(), peer })
+    }
+
+    fn roll(&self) -> Option<Roll> {
+        self.0.standing.monitors.map().roll()
+    }
+}
+
+impl Session for Caller {
+    fn serve(self: Rc<Self>, request: Request) -> LocalBoxFuture<'static, Result<Message, Error>> {
+        let message = request.message;
+        if (FIRST_MAP_KIND..FIRST_BULK_KIND).contains(&message.kind()) {
+            return Box::pin(ready(self.server.standing.monitors.answer(&message)));
+        }
+        Box::pin(async move {
+            let server = Permitted { server: &*self.server, peer: &self.peer };
+            liop::serve(&server, &self.server.buffers.replies, message).await
+        })
+    }
+
+    fn pool_for(&self, _: u8) -> Option<Pool> {
+        Some(self.server.buffers.writes.clone())
+    }
+}
+
+impl liop::Server for Server {
+    async fn operate(&self, envelope: Envelope, operation: Operation) -> Result<Outcome, Refusal> {
+        let fid = file_object(Some(&envelope.object))?;
+        // Every object of a file counts as there, and a missing file is `ESTALE`.
+        let is_plain = operation.guards.iter().all(|guard| *guard == Guard::Exists);
+        require(is_plain && envelope.snapshots == Snapshots::default(), Errno::EOPNOTSUPP)?;
+        match &operation.steps {
+            Steps::Queries(queries) => self.query(fid, queries).await,
+            Steps::Mutations(mutations) => {
+                self.mutate(&envelope, fid, mutations, operation.payload).await?;
+                Ok(Outcome::default())
+            }
+        }
+    }
+
+    /// Within one file, and whatever the group: the objects that have data.
+    async fn list(&self, request: ListingRequest) -> Result<Listing, Refusal> {
+        let (from, until) =
+            (file_object(request.from.as_ref())?, file_object(request.until.as_ref())?);
+        require(handle_of(from) == handle_of(until), Errno::EOPNOTSUPP)?;
+        let descriptor = self.descriptors.get(handle_of(from), Access::Read).await?;
+        let survey = descriptor.run(move |file| {
+            let filled =
+                holes::filled_objects(file, from.object..until.object, MAX_LISTED_OBJECTS + 1)?;
+            Ok((filled, file.status()?.stx_size))
+        });
+        let (filled, size) = survey.await?;
+        let mut fids = filled.into_iter().map(|object| Fid { object, ..from });
+        let page = fids.by_ref().take(MAX_LISTED_OBJECTS);
+        let objects = page.map(|fid| (ObjectName::File(fid), stat(fid, size))).collect();
+        Ok(Listing { objects, next: fids.next().map(ObjectName::File) })
+    }
+
+    async fn scrub(&self, _: ScrubRequest) -> Result<Scrubbed, Refusal> {
+        Err(Errno::EOPNOTSUPP.into())
+    }
+
+    async fn serve_v1(&self, request: v1::Request) -> Result<v1::Reply, Errno> {
+        self.answer_v1(request).await.map_err(|refusal| match refusal {
+            Refusal::Failed(errno) => errno,
+            _ => Errno::EAGAIN,
+        })
+    }
+}
+
+impl Server {
+    pub fn new(descriptors: Descriptors, standing: Standing, buffers: Buffers) -> Self {
+        let (changing, one_changed) = Default::default();
+        Self { descriptors, standing, buffers, changing, one_changed }
+    }
+
+    async fn query(&self, fid: Fid, queries: &[Query]) -> Result<Outcome, Refusal> {
+        // A second would wait for a buffer while it held one.
+        let reads = queries.iter().filter(|query| matches!(query, Query::Read { .. }));
+        require(reads.count() <= 1, Errno::EOPNOTSUPP)?;
+        let descriptor = self.descriptors.get(handle_of(fid), Access::Read).await?;
+        let (start, mut outcome) = (start_of(fid), Outcome::default());
+        for query in queries {
+            outcome.answers.push(match *query {
+                Query::Read { offset, len } => {
+                    let data =
+                        descriptor.read(start + offset, len as usize, &self.buffers.reads).await?;
+                    let runs =
+                        Vec::from_iter((!data.is_empty()).then_some(Run::Data(data.len() as u32)));
+                    outcome.payload.push(data);
+                    Answer::Read { runs, checksum: liop::checksum(outcome.payload.segments()) }
+                }
+                Query::Map { offset, len } => {
+                    let range = start + offset..start + offset + u64::from(len);
+                    let spans = descriptor.run(|file| holes::map(file, range)).await?;
+                    Answer::Map(spans.iter().map(|it| it.start - start..it.end - start).collect())
+                }
+                Query::Stat => {
+                    let size = descriptor.run(|file| Ok(file.status()?.stx_size)).await?;
+                    Answer::Stat((size > start).then(|| stat(fid, size)))
+                }
+                Query::Get { .. } | Query::Scan { .. } => return Err(Errno::EOPNOTSUPP.into()),
+            });
+        }
+        Ok(outcome)
+    }
+
+    /// Only writes and punches, which do no harm if they are made twice in a row.
+    async fn mutate(
+        &self,
+        envelope: &Envelope,
+        fid: Fid,
+        mutations: &[Mutation],
+        payload: Payload,
+    ) -> Result<(), Refusal> {
+        let is_served = |it| matches!(it, &Mutation::Write { .. } | &Mutation::Punch { .. });
+        require(mutations.iter().all(is_served), Errno::EOPNOTSUPP)?;
+        let data = Mutation::split_payload(mutations, &payload.into_bytes())?;
+        self.one_changed.until(|| self.changing.borrow_mut().insert(envelope.request)).await;
+        let _changing = Changing(self, envelope.request);
+        let descriptor = self.descriptors.get(handle_of(fid), Access::Write).await?;
+        let (start, mut landed) = (start_of(fid), Landed::InFileSystem);
+        for (mutation, data) in mutations.iter().zip(data) {
+            self.standing.permit(envelope.epoch).await?;
+            landed = landed.max(match *mutation {
+                Mutation::Write { offset, .. } => descriptor.write(start + offset, data).await?,
+                Mutation::Punch { offset, len } => {
+                    descriptor.punch(start + offset..start + offset + len).await?
+                }
+                _ => landed,
+            });
+        }
+        let handed_over = descriptor.hand_over(landed).await;
+        Ok(handed_over.inspect_err(|_| self.descriptors.forget(handle_of(fid), Access::Write))?)
+    }
+}
+
+impl Drop for Changing<'_> {
+    fn drop(&mut self) {
+        self.0.changing.borrow_mut().remove(&self.1);
+        self.0.one_changed.notify();
+    }
+}
+
+fn file_object(name: Option<&ObjectName>) -> Result<Fid, Errno> {
+    match name {
+        Some(&ObjectName::File(fid)) => Ok(fid),
+        _ => Err(Errno::EOPNOTSUPP),
+    }
+}
+
+fn stat(fid: Fid, file_bytes: u64) -> Stat {
+    let size = file_bytes.saturating_sub(start_of(fid)).min(object_bytes());
+    Stat { size, version: Version::default() }
+}
