@@ -6,10 +6,12 @@ use std::time::Duration;
 
 use penstock_cluster::{Config, Monitors, OsdId};
 use penstock_liop::{Epoch, Refusal};
-use penstock_runtime::{Instant, Semaphore, now, timeout};
+use penstock_runtime::{Counter, Instant, Semaphore, now, timeout};
 
 /// How long a write keeps its buffer while no monitor answers.
 const MONITOR_PATIENCE: Duration = Duration::from_secs(2);
+
+const FENCED: Counter = Counter("writes_fenced");
 
 pub struct Standing {
     pub monitors: Monitors,
@@ -33,11 +35,13 @@ impl Standing {
         if self.up_from().is_none() {
             let _ = timeout(MONITOR_PATIENCE, self.renew()).await;
         }
-        match self.up_from() {
-            None => Err(Refusal::Unavailable),
-            Some(up_from) if epoch < up_from => Err(Refusal::Misdirected(up_from)),
-            Some(_) => Ok(()),
-        }
+        let refusal = match self.up_from() {
+            None => Refusal::Unavailable,
+            Some(up_from) if epoch < up_from => Refusal::Misdirected(up_from),
+            Some(_) => return Ok(()),
+        };
+        FENCED.add(1);
+        Err(refusal)
     }
 
     async fn renew(&self) {

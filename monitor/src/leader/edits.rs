@@ -65,7 +65,7 @@ pub async fn register_osd(map: &mut ClusterMap, arrival: Arrival) -> Result<(), 
         None if map.removed.contains_key(&id) => return Err(unknown(Daemon::Osd(id))),
         None => map.administer(&Order::AddOsd { id, location }).await?,
         Some(osd) if osd.store.is_some_and(|known| known != store) => map.forget_store(id).await?,
-        Some(osd) if osd.store.is_some() && osd.endpoints.len() != shards => {
+        Some(osd) if osd.store.is_some() && osd.endpoints.len() != shards && !map.is_export() => {
             let before = osd.endpoints.len();
             return refuse(format!("its store is laid out for shards = {before}, not {shards}"));
         }
