@@ -48,13 +48,12 @@ impl Flusher {
 #[cfg(test)]
 mod tests {
     use futures::future::join_all;
-    use penstock_runtime::{Backend, Shard, ShardOptions};
+    use penstock_runtime::{Shard, ShardOptions};
 
     use super::*;
 
     fn on_shard(test: impl Future<Output = ()>) {
-        let options = ShardOptions { pool: None, core: None, backend: Backend::default() };
-        Shard::new(options).unwrap().block_on(test);
+        Shard::new(ShardOptions::default()).unwrap().block_on(test);
     }
 
     #[test]

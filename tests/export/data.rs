@@ -16,7 +16,9 @@ use crate::rig::Rig;
 #[test]
 fn aligned_data_moves_directly_through_several_servers_and_only_the_proxy_flushes() {
     let (rig, data) = (Rig::with("--osds 2"), pattern(1, 96 * MIB));
-    fs::write(rig.a.at("file"), &data).unwrap();
+    let file = rig.client().create("file").unwrap();
+    file.write_at(&data, 0).unwrap();
+    file.close().unwrap();
     assert_holds(&rig.backing("file"), &data);
     assert_holds(&rig.b.at("file"), &data);
     let status = rig.await_count("direct_bytes_read", data.len());

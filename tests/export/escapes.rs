@@ -13,6 +13,7 @@ use penstock_p9p::{
     Question, Removal, RenameMode, RequestId, XattrMode,
 };
 
+use crate::harness::wait_for;
 use crate::mounts::assert_holds;
 use crate::rig::{Rig, names_in};
 use crate::wire::{call, call_v1, caller, lookup, root};
@@ -186,12 +187,24 @@ fn a_directory_that_has_left_the_tree_is_out_of_reach_even_through_a_link_in_its
         }
         assert_eq!(attempts.open(file.inode), Some(Errno::ESTALE));
         assert_eq!(attempts.use_handle(file.inode, file.generation), refused(Errno::ESTALE));
+        let chmod = Changes { permissions: Some(0o777), ..Changes::default() };
+        assert_eq!(attempts.change(file.inode, chmod), Some(Errno::ESTALE));
         let node = Node::Link { inode: file.inode };
         let link =
             Make { request: NONE, caller: caller(), directory: root(), name: "back".into(), node };
         assert_eq!(call(&attempts.client, link), Err(Errno::ESTALE));
         assert_eq!(survey(&attempts.rig), attempts.outside);
     }
+}
+
+#[test]
+fn a_data_server_lets_go_of_a_file_that_leaves_the_tree_while_it_is_in_use() {
+    let attempts = Attempts::after("echo text > tree/file");
+    let file = attempts.entry("file");
+    let attempt = || attempts.use_handle(file.inode, file.generation);
+    assert_eq!(attempt(), [None, None]);
+    attempts.rig.home.sh("mv tree/file outside");
+    wait_for("the refusals", || (attempt() == refused(Errno::ESTALE)).then_some(()));
 }
 
 #[test]

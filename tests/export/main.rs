@@ -12,4 +12,5 @@ mod mounts;
 mod names;
 mod rig;
 mod setting_up;
+mod trees;
 mod wire;

@@ -27,7 +27,7 @@ pub fn caller() -> Credentials {
     Credentials::new(0, 0)
 }
 
-async fn connect(objects: &Objects) -> p9p::Client {
+pub async fn connect(objects: &Objects) -> p9p::Client {
     let map = objects.monitors().map();
     let endpoint = map.proxy_endpoint(&map.filesystems[0], District::FIRST).unwrap();
     let channel: Rc<dyn Channel> = objects.connections().network().connect(endpoint).await.unwrap();

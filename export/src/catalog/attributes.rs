@@ -47,7 +47,7 @@ impl Catalog {
             last_access: timespec(changes.accessed)?,
             last_modification: timespec(changes.modified)?,
         };
-        let file = self.reach_even_unnamed(inode)?;
+        let file = self.reach_unless_gone_out(inode)?;
         let (kind, alias) = (file.node.kind()?, file.node.alias());
         require(changes.permissions.is_none() || kind != FileKind::Symlink, Errno::OPNOTSUPP)?;
         {
@@ -89,6 +89,9 @@ impl Catalog {
         let file = lock(&open).found();
         let known = self.describe(&file)?;
         require_regular(file.node.kind()?)?;
+        if call.end > known.size {
+            self.reach_unless_gone_out(call.inode)?;
+        }
         {
             let mut open = lock(&open);
             if call.end > known.size && call.revision == open.revision {

@@ -128,6 +128,18 @@ impl Catalog {
         }
     }
 
+    /// As [`reach_even_unnamed`](Self::reach_even_unnamed), unless its names are now outside the tree.
+    fn reach_unless_gone_out(&self, inode: Inode) -> Result<Found> {
+        if self.open_file(inode).is_none() {
+            return self.reach(inode);
+        }
+        let (_still, _turn) = (self.hold_still(), self.file_turns.take(inode));
+        match (self.follow(inode), self.open_file(inode).map(|open| lock(&open).found())) {
+            (Err(Errno::STALE), Some(open)) if open.node.status()?.stx_nlink == 0 => Ok(open),
+            (outcome, _) => outcome,
+        }
+    }
+
     /// What has this name now.
     fn find(&self, directory: &Found, name: &[u8]) -> Result<Found> {
         require(!self.is_orphan_name(name), Errno::NOENT)?;

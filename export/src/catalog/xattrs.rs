@@ -17,7 +17,7 @@ fn is_exported(name: &[u8]) -> bool {
 
 impl Catalog {
     pub fn query(&self, inode: Inode, question: &Question, layout: Layout) -> Result<Vec<u8>> {
-        let node = self.reach_even_unnamed(inode)?.node;
+        let node = self.reach_unless_gone_out(inode)?.node;
         let filled = |fill: &dyn Fn(&mut [u8]) -> Result<usize>| {
             let mut answer = vec![0; MAX_XATTR_BYTES];
             fill(&mut answer).map(|bytes| answer[..bytes].to_vec())
@@ -46,7 +46,7 @@ impl Catalog {
 
     pub fn set_xattr(&self, call: &SetXattr) -> Result<()> {
         require(is_exported(&call.name), Errno::OPNOTSUPP)?;
-        let file = self.reach_even_unnamed(call.inode)?;
+        let file = self.reach_unless_gone_out(call.inode)?;
         let flags = match call.mode {
             XattrMode::Either => XattrFlags::empty(),
             XattrMode::Create => XattrFlags::CREATE,

@@ -5,6 +5,7 @@
 
 use std::cell::Cell;
 use std::ops::Range;
+use std::sync::{Arc, Once};
 
 use bytes::Bytes;
 use penstock_p9p::Errno;
@@ -13,7 +14,7 @@ use rustix::fs::{FallocateFlags, OFlags, fallocate};
 
 use crate::error::errno;
 use crate::flusher::Flusher;
-use crate::locating::Access;
+use crate::locating::{Access, Located};
 use crate::tree::Node;
 use crate::workers::Workers;
 
@@ -32,6 +33,8 @@ pub struct Files {
 pub struct Descriptor {
     /// Until it is dropped.
     files: Option<Files>,
+    /// Where the file was when it was opened.
+    pub located: Arc<Located>,
     /// Some file systems take `O_DIRECT`, and then refuse its transfers.
     was_refused: Cell<bool>,
     /// Whether the proxy's `fdatasync` reaches this node's page cache.
@@ -59,12 +62,12 @@ impl Files {
 }
 
 impl Descriptor {
-    pub fn new(files: Files, shares_cache: bool, workers: Workers) -> Self {
+    pub fn new(files: Files, located: Arc<Located>, shares_cache: bool, workers: Workers) -> Self {
         if files.direct.is_none() {
             note_refusal();
         }
         let (was_refused, flusher) = Default::default();
-        Self { files: Some(files), was_refused, shares_cache, flusher, workers }
+        Self { files: Some(files), located, was_refused, shares_cache, flusher, workers }
     }
 
     fn files(&self) -> &Files {
@@ -168,7 +171,7 @@ fn page_bytes() -> usize {
 }
 
 fn note_refusal() {
-    static NOTICE: std::sync::Once = std::sync::Once::new();
+    static NOTICE: Once = Once::new();
     NOTICE.call_once(|| {
         tracing::warn!("the tree refuses O_DIRECT; using buffered I/O, which is as durable");
     });
@@ -176,19 +179,27 @@ fn note_refusal() {
 
 #[cfg(test)]
 mod tests {
-    use penstock_runtime::{Backend, Shard, ShardOptions};
+    use penstock_p9p::{Handle, Inode};
+    use penstock_runtime::{Shard, ShardOptions};
 
     use super::*;
+    use crate::tree::{Identity, Tree};
 
     /// Of a write that is ragged or not, by a server that shares the proxy's cache or not.
     fn flushes(bytes: usize, shares_cache: bool) -> u64 {
         // The build folder is likelier to take `O_DIRECT` than the temporary one.
-        let folder = std::env::current_exe().unwrap().parent().unwrap().to_owned();
+        let program = std::env::current_exe().unwrap();
+        let folder = program.parent().unwrap();
         let node = Node::from(tempfile::tempfile_in(folder).unwrap());
         let files = Files::open(&node, Access::Write).unwrap();
-        let descriptor = Descriptor::new(files, shares_cache, Workers::start(1).unwrap());
-        let options = ShardOptions { pool: None, core: None, backend: Backend::default() };
-        Shard::new(options).unwrap().block_on(async {
+        let located = Arc::new(Located {
+            handle: Handle { inode: Inode(0), generation: 0 },
+            path: Vec::new(),
+            identity: Identity(0),
+            vantage: Tree::open(folder).unwrap().vantage,
+        });
+        let descriptor = Descriptor::new(files, located, shares_cache, Workers::start(1).unwrap());
+        Shard::new(ShardOptions::default()).unwrap().block_on(async {
             let data = Pool::new(bytes).unwrap().allocate(bytes).await.freeze();
             descriptor.hand_over(descriptor.write(0, data).await.unwrap()).await.unwrap();
             assert_eq!(node.status().unwrap().stx_size, bytes as u64);

@@ -67,11 +67,22 @@ impl Descriptors {
         self.slots.borrow_mut().remove(&key(handle, access));
     }
 
-    pub async fn close_idle(&self) -> Infallible {
+    /// Closes those that are idle, and those whose files have moved, perhaps out of the tree.
+    pub async fn tend(&self) -> Infallible {
         loop {
             self.filled.until(|| !self.slots.borrow().is_empty()).await;
             sleep(REST).await;
             self.slots.borrow_mut().retain(|_, slot| slot.was_used.take());
+            let busy = Vec::from_iter(self.slots.borrow().iter().map(|(&key, _)| key));
+            for key in busy {
+                let opened =
+                    self.slots.borrow().peek(&key).and_then(|it| it.opening.peek().cloned());
+                if let Some(Ok(descriptor)) = opened
+                    && !self.locator.is_in_place(&descriptor).await
+                {
+                    self.slots.borrow_mut().remove(&key);
+                }
+            }
         }
     }
 }

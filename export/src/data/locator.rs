@@ -13,7 +13,7 @@ use penstock_transport::{Call, Message};
 
 use super::descriptor::{Descriptor, Files};
 use crate::locating::{Access, Located, Question, REPLY_BYTES, Reply};
-use crate::tree::Tree;
+use crate::tree::{Node, Tree};
 use crate::workers::Workers;
 
 /// How long a request keeps its buffer while there is no proxy.
@@ -57,15 +57,12 @@ impl Locator {
         let (mut refused, mut first_path, mut has_moved) = (None, None, false);
         let mut failure = Errno::ESTALE;
         for attempt in 0..ATTEMPTS {
-            let Located { path, identity, vantage, .. } =
-                self.ask(Question::Handle { handle, refused }).await?;
-            has_moved |= *first_path.get_or_insert_with(|| path.clone()) != path;
-            let tree = self.tree.clone();
-            let open = move || Files::open(&tree.reach(&path, identity)?, access);
-            failure = match self.workers.run(open).await {
+            let located = Arc::new(self.ask(Question::Handle { handle, refused }).await?);
+            has_moved |= *first_path.get_or_insert_with(|| located.path.clone()) != located.path;
+            failure = match self.at(&located, move |node| Files::open(&node, access)).await {
                 Ok(files) => {
-                    let shares_cache = vantage == self.tree.vantage;
-                    return Ok(Descriptor::new(files, shares_cache, self.workers.clone()));
+                    let shares_cache = located.vantage == self.tree.vantage;
+                    return Ok(Descriptor::new(files, located, shares_cache, self.workers.clone()));
                 }
                 Err(errno) => errno,
             };
@@ -84,5 +81,19 @@ impl Locator {
             handle.inode
         );
         Err(Errno::EIO.into())
+    }
+
+    pub async fn is_in_place(&self, descriptor: &Descriptor) -> bool {
+        self.at(&descriptor.located, |_| Ok(())).await.is_ok()
+    }
+
+    /// Walks to the file on a worker, and runs `job` on it there.
+    async fn at<T: Send + 'static>(
+        &self,
+        located: &Arc<Located>,
+        job: impl FnOnce(Node) -> rustix::io::Result<T> + Send + 'static,
+    ) -> Result<T, Errno> {
+        let (tree, located) = (self.tree.clone(), located.clone());
+        self.workers.run(move || job(tree.reach(&located.path, located.identity)?)).await
     }
 }

@@ -134,7 +134,7 @@ impl Plan {
         Counter::PAYLOAD_BYTES_COPIED.add(0);
         let serving = async move {
             let _listening = listener;
-            server.descriptors.close_idle().await
+            server.descriptors.tend().await
         };
         spawn(serving).detach();
         Ok((objects, endpoint))
