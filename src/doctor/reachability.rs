@@ -39,7 +39,11 @@ enum Miss {
     NotListening,
     /// Something answered that is not of this cluster.
     Stranger(String),
+    /// One end will not take the other's.
+    Key(String),
     Failed(String),
+    /// This process could not open its network: it lacks the key's file, or the fabric.
+    Here(String),
     /// The time for the check ran out.
     NotTried,
 }
@@ -129,7 +133,7 @@ fn ask_all(config: &Config, peers: &[Peer], limit: Duration) -> Vec<Result<(), M
         };
         stream::iter(peers).map(|peer| ask(peer)).buffered(PEERS_AT_ONCE).collect().await
     });
-    outcome.unwrap_or_else(|error| vec![Err(Miss::Failed(error.to_string())); peers.len()])
+    outcome.unwrap_or_else(|error| vec![Err(Miss::Here(error.to_string())); peers.len()])
 }
 
 /// A connection alone proves little: a listener takes one over TCP before it turns a peer away.
@@ -159,6 +163,7 @@ impl From<Error> for Miss {
         match error {
             Error::Refused { .. } => Self::NotListening,
             Error::Unreachable { cause, .. } => Self::Failed(cause),
+            Error::Stranger { .. } | Error::Denied { .. } => Self::Key(error.to_string()),
             other => Self::Failed(other.to_string()),
         }
     }
@@ -168,7 +173,9 @@ impl Miss {
     fn cause(&self) -> &str {
         match self {
             Self::NotListening => "nothing listens there",
-            Self::Stranger(cause) | Self::Failed(cause) => cause,
+            Self::Stranger(cause) | Self::Key(cause) | Self::Here(cause) | Self::Failed(cause) => {
+                cause
+            }
             Self::NotTried => "there was no time left to try",
         }
     }
@@ -182,6 +189,8 @@ impl Miss {
             Self::Failed(_) => {
                 "check that it runs, that `allow` there covers this node, and the network and firewall between"
             }
+            Self::Key(_) => "name a key of this cluster with PENSTOCK_KEY or `client_key`",
+            Self::Here(_) => "mend that on this node; no daemon was asked",
             Self::NotTried => "raise --timeout",
         }
     }

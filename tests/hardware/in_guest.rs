@@ -13,6 +13,7 @@ use crate::checkup::{Checkup, doctor, under};
 use crate::guest;
 use crate::harness::{Cluster, assert_contains, osd_total, succeed, wait_for};
 use crate::kernel::processors;
+use crate::site;
 
 const MIB: u64 = 1 << 20;
 
@@ -59,10 +60,9 @@ fn pool_pages(cluster: &Cluster, daemon: &str) -> String {
 fn one_osd_sits_by_its_drive_and_serves_one_background_mount_over_two_ports() {
     guest::run(|| {
         add_ports();
-        let cluster = Cluster::unborn();
-        let mut up = cluster.dev("up");
-        up.args(["--listen", &guest::rdma_address().to_string(), "--device", "/dev/nvme0n1"]);
-        succeed(up.args(["--healing", "grace=20s", "--healing", "beacon_grace=60s"]));
+        let (ip, allow) = (guest::rdma_address(), r#"allow = ["192.0.2.1", "198.51.100.1"]"#);
+        let cluster = site::configure(ip, allow, r#"device = "/dev/nvme0n1""#);
+        cluster.up();
 
         let point = cluster.scratch("mount");
         fs::create_dir(&point).unwrap();
@@ -82,7 +82,8 @@ fn one_osd_sits_by_its_drive_and_serves_one_background_mount_over_two_ports() {
         succeed(cluster.command(&["umount"]).arg(&point));
 
         // Were it not for the drive, the first OSD would take the last processor.
-        succeed(cluster.dev("up").args(["--device", "/dev/nvme0n1", "--device", "/dev/nvme0n2"]));
+        site::add_osd(&cluster, 1, ip, r#"device = "/dev/nvme0n2""#);
+        cluster.up();
         for (daemon, own, other) in [("osd.0", "0", "1"), ("osd.1", "1", "0")] {
             assert_eq!(processors(&cluster, daemon), [own]);
             let pages = pool_pages(&cluster, daemon);

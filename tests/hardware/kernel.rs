@@ -6,6 +6,7 @@ use std::process::Command;
 
 use crate::checkup::{Checkup, after_mounting, under};
 use crate::harness::{Cluster, assert_contains, succeed};
+use crate::site;
 
 /// Refuses one system call to the command and its children, as a container's profile may.
 pub fn refusing(call: libc::c_long, command: &mut Command) -> &mut Command {
@@ -43,16 +44,10 @@ pub fn processors(cluster: &Cluster, daemon: &str) -> Vec<String> {
     shards.map(|status| list(status).unwrap()).collect()
 }
 
-/// A cluster that is configured with one OSD of four shards, and is not running.
+/// A cluster that is yet to be started. Each test has an address of its own, and so its ports.
 fn four_shards() -> Cluster {
-    let cluster = Cluster::start(&["--osds", "1", "--proxies", "0"]);
-    cluster.down();
-    let text = fs::read_to_string(cluster.config()).unwrap();
-    fs::write(cluster.config(), text.replace("[[osd]]\n", "[[osd]]\nshards = 4\n")).unwrap();
-    for daemon in ["mon.0", "osd.0"] {
-        fs::remove_dir_all(cluster.dir().join(daemon)).unwrap();
-    }
-    cluster
+    let ip = [127, fastrand::u8(1..), fastrand::u8(..), fastrand::u8(1..255)].into();
+    site::configure(ip, "", "shards = 4\ndevice = \"osd.0/store\"\nsize = \"256m\"")
 }
 
 fn round_trip(cluster: &Cluster) {

@@ -9,3 +9,4 @@ mod harness;
 mod in_guest;
 mod kernel;
 mod reachability;
+mod site;

@@ -26,10 +26,25 @@ fn each_daemon_is_found_answering_dead_silent_or_of_another_cluster() {
     healthy.says("osd.2/store", "ok", "O_DIRECT");
 
     let (own, other) =
-        (fs::read_to_string(cluster.config()).unwrap(), cluster.scratch("other.toml"));
+        (fs::read_to_string(cluster.config()).unwrap(), cluster.dir().join("other.toml"));
     fs::write(&other, own.replacen("name = \"", "name = \"other-", 1)).unwrap();
     Checkup::of(cluster.command(&["doctor", "--only", "reachability", "--config"]).arg(other))
         .says("mon.0", "failed", "it is of the cluster dev-");
+
+    let neighbour = Cluster::start(&["--osds", "1", "--proxies", "0"]);
+    let with_key = |key| {
+        Checkup::of(
+            cluster
+                .command(&["doctor", "--only", "reachability", "--timeout", "9"])
+                .env("PENSTOCK_KEY", key),
+        )
+    };
+    with_key(neighbour.dir().join("keys/admin.key")).says(
+        "mon.0",
+        "failed",
+        "a key of this cluster",
+    );
+    with_key(cluster.scratch("lost.key")).says("mon.0", "failed", "lost.key");
 
     cluster.kill("proxy.0");
     cluster.signal("osd.1", Signal::STOP);

@@ -2,7 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
-use std::net::IpAddr;
+use std::future::pending;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -88,14 +88,17 @@ impl Bundle {
     /// Opens rails, and opens them again when they fail. No call waits for that.
     pub async fn grow(&self, devices: Rc<Devices>, peer: Endpoint, terms: Terms) -> Ending {
         self.warmed_up.until(|| self.moved_bytes.get() >= WARM_UP_BYTES).await;
+        let Some(first) = self.first_path(&devices, peer) else {
+            return pending().await;
+        };
         let mut growth = Growth {
             bundle: self,
             devices,
-            source: self.first.link.id.local_address()?.ip(),
+            first,
             doors: [peer].into_iter().chain(terms.doors).collect(),
             join: Join { token: terms.token, rail: FIRST_RAIL },
             open: Vec::new(),
-            refused: Vec::new(),
+            hopeless: Vec::new(),
         };
         let mut pause = RETRY_PAUSES.0;
         loop {
@@ -105,56 +108,65 @@ impl Bundle {
             pause = (2 * pause).min(RETRY_PAUSES.1);
         }
     }
+
+    fn first_path(&self, devices: &Devices, door: Endpoint) -> Option<Path> {
+        let address = self.first.link.id.local_address().ok()?.ip();
+        devices.ports().iter().find_map(|port| {
+            let own = port.addresses.iter().find(|own| own.network.addr() == address)?;
+            Some(Path { port: port.name(), source: own.network, door })
+        })
+    }
 }
 
 struct Growth<'a> {
     bundle: &'a Bundle,
     devices: Rc<Devices>,
-    /// The first link's address.
-    source: IpAddr,
-    /// The first link's comes first.
+    first: Path,
     doors: Vec<Endpoint>,
     /// With the last number that a rail was given.
     join: Join,
     /// Each with the task that ends when the rail does.
     open: Vec<(Path, Task<()>)>,
-    /// Paths that the server has turned down, and need not be asked about again.
-    refused: Vec<Path>,
+    /// Paths that are not tried again: the server turned them down, or no router is known to exist.
+    hopeless: Vec<Path>,
 }
 
 impl Growth<'_> {
+    /// Whether it opened a rail.
     async fn try_idle_ports(&mut self) -> bool {
         self.open.retain(|(_, watch)| !watch.is_finished());
         self.bundle.rails.borrow_mut().retain(|rail| !rail.link.is_closed());
-        let sources = self.sources();
-        let Some((port, _)) = sources.first() else {
-            return false;
-        };
-        let first = Path { port: port.clone(), source: self.source, door: self.doors[0] };
-        let mut in_use: Vec<_> = self.open.iter().map(|(path, _)| path.clone()).collect();
-        in_use.push(first);
-        let (mut failed, open_before) = (self.refused.clone(), self.open.len());
-        while in_use.len() < MAX_RAILS
-            && let Some(path) = paths::next(&sources, &self.doors, &in_use, &failed)
-        {
-            if self.try_path(&path).await { in_use.push(path) } else { failed.push(path) }
+        let (mut failed, open_before) = (self.hopeless.clone(), self.open.len());
+        while let Some(path) = self.next_path(&failed) {
+            if !self.try_path(&path).await {
+                failed.push(path);
+            }
         }
         self.open.len() > open_before
     }
 
-    /// The addresses of the ports that are up, the first link's port first.
+    fn next_path(&self, failed: &[Path]) -> Option<Path> {
+        let open = self.open.iter().map(|(path, _)| path);
+        let in_use: Vec<_> = open.chain([&self.first]).cloned().collect();
+        paths::next(&self.sources(), &self.doors, &in_use, failed)
+            .filter(|_| in_use.len() < MAX_RAILS)
+    }
+
+    /// The addresses of the ports that are up.
     fn sources(&self) -> Vec<(String, IpNet)> {
         let ports = self.devices.ports();
-        let team = ports::team(&ports, self.source).into_iter().filter(|port| port.is_active());
+        let team = ports::team(&ports, self.first.source.addr())
+            .into_iter()
+            .filter(|port| port.is_active());
         team.flat_map(|port| port.addresses.iter().map(|it| (port.name(), it.network))).collect()
     }
 
     async fn try_path(&mut self, path: &Path) -> bool {
         let Path { port, source, door } = path;
         self.join.rail = self.join.rail.checked_add(1).unwrap_or(FIRST_RAIL + 1);
-        match dial::open_line(&self.devices, Some(*source), *door, Some(self.join)).await {
+        match dial::open_line(&self.devices, Some(source.addr()), *door, Some(self.join)).await {
             Ok((line, _)) => {
-                tracing::debug!("{port} shares the traffic to {}, through {door}", self.doors[0]);
+                tracing::debug!("{port} shares the traffic to {}, through {door}", self.first.door);
                 let (number, link) = (self.join.rail, line.link.clone());
                 let rail = Rail { number, link, booked_bytes: Cell::new(0) };
                 self.bundle.rails.borrow_mut().push_front(Rc::new(rail));
@@ -163,10 +175,10 @@ impl Growth<'_> {
             }
             Err(error) => {
                 tracing::debug!("{port} is passed over: {error}");
-                if dial::is_refusal(&error) {
-                    self.refused.push(path.clone());
+                if dial::is_refusal(&error) || path.is_routed() && !self.first.is_routed() {
+                    self.hopeless.push(path.clone());
                 }
-                self.devices.close_unless_used(*source);
+                self.devices.close_unless_used(source.addr());
                 false
             }
         }

@@ -1,7 +1,5 @@
 //! Which of the caller's ports to join to which of the server's. It does no I/O.
 
-use std::net::IpAddr;
-
 use ipnet::IpNet;
 
 use crate::Endpoint;
@@ -10,8 +8,14 @@ use crate::Endpoint;
 pub struct Path {
     /// The name of the caller's port.
     pub port: String,
-    pub source: IpAddr,
+    pub source: IpNet,
     pub door: Endpoint,
+}
+
+impl Path {
+    pub fn is_routed(&self) -> bool {
+        !self.source.contains(&self.door.ip())
+    }
 }
 
 /// The next path to try, which brings in a port that is idle at one end at least. Paths within a
@@ -24,14 +28,14 @@ pub fn next(
 ) -> Option<Path> {
     let pairs = sources.iter().flat_map(|source| doors.iter().map(move |&door| (source, door)));
     let candidates = pairs.filter_map(|((port, network), door)| {
-        let path = Path { port: port.clone(), source: network.addr(), door };
+        let path = Path { port: port.clone(), source: *network, door };
         let here = in_use.iter().filter(|used| used.port == path.port).count();
         let there = in_use.iter().filter(|used| used.door == door).count();
         let is_worth_trying = here.min(there) == 0
-            && path.source.is_ipv4() == door.is_ipv4()
+            && network.addr().is_ipv4() == door.is_ipv4()
             && !failed.contains(&path);
         // Within one node, a port that talks to itself spares the switch.
-        let cost = (!network.contains(&door.ip()), here + there, path.source != door.ip());
+        let cost = (path.is_routed(), here + there, network.addr() != door.ip());
         is_worth_trying.then_some((cost, path))
     });
     candidates.min_by_key(|(cost, _)| *cost).map(|(_, path)| path)
@@ -49,8 +53,7 @@ mod tests {
         let doors: Vec<_> =
             doors.iter().map(|it| format!("10.0.{it}:1").parse().unwrap()).collect();
         let name = |path: &Path| format!("{}>{}", path.port, &path.door.ip().to_string()[5..]);
-        let first =
-            Path { port: sources[0].0.clone(), source: sources[0].1.addr(), door: doors[0] };
+        let first = Path { port: sources[0].0.clone(), source: sources[0].1, door: doors[0] };
         let (mut in_use, mut failed) = (vec![first], Vec::new());
         while let Some(path) = next(&sources, &doors, &in_use, &failed) {
             if works(&name(&path)) { in_use.push(path) } else { failed.push(path) }

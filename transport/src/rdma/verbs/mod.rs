@@ -31,7 +31,11 @@ pub fn probe() -> Result<(), &'static str> {
         Err(error) if is_unloaded(&error) => {
             return Err("libibverbs is not installed; RDMA needs the rdma-core libraries");
         }
-        _ => return Err("this node has no RDMA device; `ibv_devices` must list one"),
+        _ => {
+            return Err(
+                "this node has no RDMA device; load its driver and rdma-core's provider, until `ibv_devices` lists it",
+            );
+        }
     }
     match CmId::new() {
         Ok(_) => Ok(()),

@@ -2,7 +2,7 @@
 
 use penstock_transport::{Error, Fabric, Preference, rdma_ports};
 
-use super::wiring::{Port, await_address, sh};
+use super::wiring::{Port, await_port, sh};
 use super::{in_guest, listen_for};
 use crate::rig::{BULK, MIB, Node, Server, assert_echoes, echo_route, numbered};
 
@@ -12,7 +12,7 @@ fn a_port_with_link_local_and_routable_gids_and_an_odd_name_needs_no_settings() 
         let port = Port::alone("Odd.n@me-7_é", "10.1.0.1/24").await;
         sh(&format!("ip address add fd00:1::1/64 dev '{}' nodad", port.interface));
         let v6 = "fd00:1::1".parse().unwrap();
-        await_address(v6).await;
+        await_port(v6, "ACTIVE").await;
         let ports = rdma_ports().unwrap();
         let gids = ports.iter().find(|port| port.ips().any(|ip| ip == v6)).unwrap().gids();
         assert!(gids[0].value.is_unicast_link_local() && gids.len() >= 3, "{gids:?}");
@@ -26,7 +26,7 @@ fn a_port_with_link_local_and_routable_gids_and_an_odd_name_needs_no_settings() 
 #[test]
 fn peers_with_different_mtus_move_a_mebibyte_whichever_of_them_calls() {
     in_guest(async {
-        sh("ip link add wide type veth peer name narrow");
+        sh("ip link add wide type veth peer name narrow; ip link set narrow up");
         let ports = [
             Port::on("wide", "10.2.0.1/24", 9000).await,
             Port::on("narrow", "10.2.0.2/24", 1500).await,
@@ -48,7 +48,7 @@ fn peers_with_different_mtus_move_a_mebibyte_whichever_of_them_calls() {
 #[test]
 fn a_switch_with_a_smaller_mtu_than_both_ports_is_found_when_connecting() {
     in_guest(async {
-        sh("ip link add switch up type bridge
+        sh("ip link add switch type bridge; ip link set switch arp off up
             for end in left right; do
               ip link add $end type veth peer name to-$end; ip link set to-$end mtu 1500 master switch up
             done");

@@ -8,7 +8,7 @@ use futures::future::{join, join_all};
 use penstock_runtime::{sleep, spawn, yield_now};
 use penstock_transport::{Channel, Connections, Message, Preference};
 
-use super::wiring::{Port, await_address, sh};
+use super::wiring::{Port, await_port, sh};
 use super::{in_guest, listen_for};
 use crate::rig::{self, BULK, KIB, MIB, Node, PLAIN, Rig, Server};
 use crate::rig::{assert_echoes, assert_lost, echoed, message, noise, number_of, numbered};
@@ -94,7 +94,7 @@ fn two_ports_on_different_subnets_share_one_connection_in_order() {
 #[test]
 fn two_ports_on_one_subnet_share_one_connection_in_order_across_a_wire() {
     in_guest(async {
-        sh("ip link add wired0 type veth peer name wired1");
+        sh("ip link add wired0 type veth peer name wired1; ip link set wired1 up");
         let ports = [
             &Port::on("wired0", "10.5.0.1/24", 9000).await,
             &Port::on("wired1", "10.5.0.2/24", 9000).await,
@@ -126,18 +126,25 @@ fn a_port_that_is_not_allowed_is_not_listened_on_and_one_that_reaches_nobody_is_
 }
 
 #[test]
-fn a_port_that_goes_down_is_passed_over_and_is_used_again_when_it_returns() {
+fn a_port_is_used_while_it_is_up_and_passed_over_before_and_after() {
     in_guest(async {
         let (first, second) = (
             Port::alone("steady", "10.7.0.1/24").await,
             Port::alone("fickle", "10.7.1.1/24").await,
         );
+        sh("ip link set fickle carrier off");
+        await_port(second.address, "DOWN").await;
         let node = Node::open(Preference::Rdma, first.address);
         let listener = listen_for(&node, &[&first, &second], Server::echo());
         let (peers, peer) = (Connections::new(node.network.clone()), listener.endpoint());
         let old = peers.channel(peer).await.unwrap();
+        for _ in 0..2 {
+            assert_eq!(shares(&*old, [&first, &second]).await, [2 * MIB, 0]);
+        }
+        sh("ip link set fickle carrier on");
         use_until(&*old, &second).await;
 
+        // Soft-RoCE heeds no carrier on its way to itself, and does not recover from this.
         sh("ip link set fickle down");
         // A call that takes the dead rail is lost, and its protocol makes it again.
         let call = numbered(BULK, 0, 128 * KIB);
@@ -149,9 +156,5 @@ fn a_port_that_goes_down_is_passed_over_and_is_used_again_when_it_returns() {
         }
         let channel = peers.channel(peer).await.unwrap();
         assert_eq!(shares(&*channel, [&first, &second]).await, [2 * MIB, 0]);
-
-        sh("ip link set fickle up");
-        await_address(second.address).await;
-        use_until(&*channel, &second).await;
     });
 }

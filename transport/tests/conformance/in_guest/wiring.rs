@@ -38,7 +38,7 @@ impl Port {
              rdma link add {device} type rxe netdev '{interface}'
              echo 0 >/sys/class/infiniband/{device}/ports/1/hw_counters/lifespan"
         ));
-        await_address(address).await;
+        await_port(address, "ACTIVE").await;
         Self { interface, address, device }
     }
 
@@ -75,13 +75,13 @@ impl Port {
     }
 }
 
-/// The kernel gives a port its GIDs in the background.
-pub async fn await_address(address: IpAddr) {
+/// The kernel gives a port its state and its GIDs in the background.
+pub async fn await_port(address: IpAddr, state: &str) {
     eventually(|| {
         rdma_ports()
             .unwrap()
             .iter()
-            .any(|port| port.is_active() && port.ips().any(|ip| ip == address))
+            .any(|port| port.state == state && port.ips().any(|ip| ip == address))
     })
     .await;
 }
