@@ -32,7 +32,7 @@ pub enum Cause {
     #[error("what was read back is not what was written; check that storage, and copy again")]
     Corrupted,
     #[error(
-        "its copy is missing, partial or out of date; run every part again, and then the finish"
+        "the copy is missing, partial or out of date; run every part again, and then the finish"
     )]
     Incomplete,
     #[error("it is another name of {}, which was not copied", .0.display())]

@@ -35,6 +35,11 @@ fn kill_after(mut copy: Child, bytes: u64) -> bool {
 
 #[test]
 fn runs_that_are_killed_add_up_to_a_copy_and_never_show_half_a_file() {
+    // On a busy machine, a whole copy can slip by unseen.
+    wait_for("a copy that is killed", || (kills_until_copied() > 0).then_some(()));
+}
+
+fn kills_until_copied() -> u32 {
     let site = Site::new();
     site.sh("mkdir dst");
     let names = Vec::from_iter((0..12).map(|number| format!("file{number}")));
@@ -59,8 +64,8 @@ fn runs_that_are_killed_add_up_to_a_copy_and_never_show_half_a_file() {
             assert!(found == old || found == of("src", name), "{name} is neither old nor new");
         }
     }
-    assert!(kills > 0);
     site.assert_copied();
+    kills
 }
 
 #[test]
@@ -71,7 +76,7 @@ fn another_number_of_parts_copies_only_what_is_missing() {
     let first = site.copy("src dst --part 1/3");
     assert_contains(
         &refusal(&mut site.cp("src dst --finish")),
-        "cannot finish src/large: its copy",
+        "cannot finish src/large: the copy",
     );
     assert!(!site.at("dst/large").exists());
 
