@@ -1,8 +1,8 @@
 //! Locks and appends, between two mounts.
 
-use std::fs::{self, File};
+use std::fs::{self, File, TryLockError};
 use std::io::{BufRead, BufReader, Seek, Write};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::process::{self, Child, Stdio};
 use std::thread;
 
@@ -11,8 +11,10 @@ use nix::errno::Errno;
 use nix::fcntl::FcntlArg::{F_GETLK, F_OFD_SETLK, F_OFD_SETLKW, F_SETLK, F_SETLKW};
 use nix::fcntl::fcntl;
 use penstock_client::{Client, Config, LockMode, LockTarget, OpenOptions};
+use penstock_p9p::Inode;
 use rustix::fs::{FlockOperation, flock};
 use rustix::process::Signal;
+use serde_json::Value;
 
 use crate::harness::wait_for;
 use crate::rig::{MIB, Mount, Rig, open_to_write};
@@ -151,6 +153,50 @@ fn a_lock_outlives_the_proxy_and_not_its_mount() {
     assert!(!is_free(&rig.b));
     rig.a.end_with(Signal::KILL);
     waiter.await_lock();
+}
+
+#[test]
+fn locks_in_two_districts_pass_to_the_standby_when_their_proxy_is_killed() {
+    let rig = Rig::with(&["--proxies", "3", "--standbys", "1"]);
+    // New directories go to each district in turn, and a file lives with its name.
+    let names = ["one/file", "two/file"];
+    rig.a.sh("mkdir one two; touch one/file two/file");
+    let homes = names.map(|name| Inode(fs::metadata(rig.a.at(name)).unwrap().ino()).home());
+    assert_ne!(homes[0], homes[1]);
+    let [held, wanted] =
+        [&rig.a, &rig.b].map(|mount| names.map(|name| open_to_write(&mount.at(name))));
+    for file in &held {
+        fcntl(file, F_OFD_SETLK(&span(F_WRLCK, 5, 10))).unwrap();
+        file.lock().unwrap();
+    }
+
+    for home in homes {
+        let server = |status: &Value| {
+            status["filesystems"][0]["districts"][usize::from(home.0)]["proxy"].as_u64()
+        };
+        let status = rig.cluster.wait_for_health();
+        let districts = status["filesystems"][0]["districts"].as_array().unwrap();
+        let standby = (0..3).find(|&id| districts.iter().all(|district| district["proxy"] != id));
+        assert_eq!((districts.len(), standby.is_some()), (2, true));
+        rig.cluster.kill(&format!("proxy.{}", server(&status).unwrap()));
+        for file in &wanted {
+            assert_eq!(obstacle(file), Some((F_WRLCK, 5, 10, 0)));
+            assert!(matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock)));
+        }
+        rig.cluster.wait_for_status("the standby's turn", |status| server(status) == standby);
+        rig.cluster.up();
+    }
+
+    for (held, wanted) in held.iter().zip(&wanted) {
+        held.write_all_at(b"still mine", 5).unwrap();
+        fcntl(held, F_OFD_SETLK(&everything(F_UNLCK))).unwrap();
+        fcntl(wanted, F_SETLK(&everything(F_WRLCK))).unwrap();
+        let mut seen = [0; 10];
+        wanted.read_exact_at(&mut seen, 5).unwrap();
+        assert_eq!(&seen, b"still mine");
+        held.unlock().unwrap();
+        wanted.try_lock().unwrap();
+    }
 }
 
 #[test]

@@ -1,42 +1,14 @@
 //! Mapped files. Killing the mount that wrote leaves only what was durable.
 
+mod shared;
+
 use std::fs::File;
-use std::{ptr, slice};
 
 use rustix::fs::{SeekFrom, seek};
-use rustix::mm::{MapFlags, MsyncFlags, ProtFlags, mmap, msync, munmap};
 use rustix::process::Signal;
 
+use self::shared::{BYTES, Mapping};
 use crate::rig::{Rig, assert_holds, open_to_write, pattern};
-
-const BYTES: usize = 300_001;
-
-struct Mapping(*mut std::ffi::c_void);
-
-impl Mapping {
-    fn of(file: &File) -> Self {
-        let access = ProtFlags::READ | ProtFlags::WRITE;
-        // SAFETY: the kernel picks an address that nothing else has.
-        Self(unsafe { mmap(ptr::null_mut(), BYTES, access, MapFlags::SHARED, file, 0) }.unwrap())
-    }
-
-    fn bytes(&mut self) -> &mut [u8] {
-        // SAFETY: the file is as long as the mapping, and no test has two of these slices at once.
-        unsafe { slice::from_raw_parts_mut(self.0.cast(), BYTES) }
-    }
-
-    fn sync(&self) {
-        // SAFETY: this is the range that was mapped.
-        unsafe { msync(self.0, BYTES, MsyncFlags::SYNC) }.unwrap();
-    }
-}
-
-impl Drop for Mapping {
-    fn drop(&mut self) {
-        // SAFETY: no slice of it outlives `self`.
-        unsafe { munmap(self.0, BYTES) }.unwrap();
-    }
-}
 
 fn blank_file(rig: &Rig) -> File {
     let file = open_to_write(&rig.a.at("file"));

@@ -1,6 +1,8 @@
 //! Linux's own client, over TCP and over Soft-RoCE. The two mounts stand for two nodes.
 
 use std::io::Write;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
 use std::process::{Child, Command};
 use std::{fs, thread};
 
@@ -9,7 +11,8 @@ use rustix::process::Signal;
 use crate::gateway::Gateway;
 use crate::guest;
 use crate::harness::{Cluster, succeed, wait_for};
-use crate::rig::{assert_holds, pattern};
+use crate::mapping::{BYTES, Mapping};
+use crate::rig::{assert_holds, open_to_write, pattern};
 
 const TRANSPORTS: [&str; 2] = ["tcp", "rdma"];
 const MOUNTS: [&str; 2] = ["/scratch/tcp", "/scratch/rdma"];
@@ -25,9 +28,10 @@ fn shell(script: &str) -> Command {
     shell
 }
 
-fn mount(gateway: &Gateway, transport: &str, point: &str) -> Command {
+fn mount(gateway: &Gateway, transport: &str, cache: &str, point: &str) -> Command {
     let (host, port) = (gateway.address.ip(), gateway.address.port());
-    let options = format!("trans={transport},port={port},msize=1048576,locktimeout=1");
+    let options =
+        format!("trans={transport},port={port},msize=1048576,locktimeout=1,cache={cache}");
     shell(&format!("mkdir -p {point}; mount -t 9p -o {options} {host} {point}"))
 }
 
@@ -35,12 +39,12 @@ fn serve_and_mount(cluster: &Cluster, transport: &str, point: &str) -> Gateway {
     let address = guest::rdma_address().to_string();
     let (listen, flags) = (format!("{address}:0"), ["--transport", transport]);
     let closed = Gateway::start_on(cluster, &listen, &flags);
-    let refused = mount(&closed, transport, point).output().unwrap();
+    let refused = mount(&closed, transport, "none", point).output().unwrap();
     assert!(!refused.status.success(), "{transport} serves what was not allowed");
 
     let flags = [&flags[..], &["--allow", &address, "--allow-root"]].concat();
     let gateway = Gateway::start_on(cluster, &listen, &flags);
-    succeed(&mut mount(&gateway, transport, point));
+    succeed(&mut mount(&gateway, transport, "none", point));
     gateway
 }
 
@@ -72,7 +76,7 @@ fn linux_mounts_it_over_tcp_and_rdma() {
         let patient = ["--healing", "grace=20s", "--healing", "beacon_grace=60s"];
         let small = ["--osds", "1", "--osd-size", "256m", "--transport", "tcp"];
         let cluster = Cluster::start(&[&small[..], &patient].concat());
-        let _gateways = at_once(|turn| serve_and_mount(&cluster, TRANSPORTS[turn], MOUNTS[turn]));
+        let gateways = at_once(|turn| serve_and_mount(&cluster, TRANSPORTS[turn], MOUNTS[turn]));
         at_once(|turn| {
             let [here, there] = [turn, 1 - turn].map(|at| format!("{}/{turn}", MOUNTS[at]));
             succeed(shell(EVERYDAY_WORK).args([&here, &there]));
@@ -80,10 +84,38 @@ fn linux_mounts_it_over_tcp_and_rdma() {
             fs::write(format!("{here}/data"), &data).unwrap();
             assert_holds(format!("{there}/data").as_ref(), &data);
         });
+        at_once(|turn| shared_mappings_read_and_write(&gateways[turn], turn));
         more_appenders_than_receive_buffers();
         killed_readers_end_while_the_cluster_hangs(&cluster);
         assert_eq!(receivers_not_ready(), 0);
         succeed(Command::new("umount").args(MOUNTS));
+    });
+}
+
+/// Maps a file on a mount of its own, and meets it through the other gateway.
+fn shared_mappings_read_and_write(gateway: &Gateway, turn: usize) {
+    let (point, name) = (format!("{}-mapped", MOUNTS[turn]), format!("{turn}/mapped"));
+    succeed(&mut mount(gateway, TRANSPORTS[turn], "mmap", &point));
+    let [here, there] = [&point, MOUNTS[1 - turn]].map(|mount| Path::new(mount).join(&name));
+    let mut data = pattern(2, BYTES);
+    fs::write(&there, &data).unwrap();
+
+    // The mapping outlives its descriptor, and the stores begin and end within pages.
+    let mut mapping = Mapping::of(&open_to_write(&here));
+    assert!(mapping.bytes() == data);
+    for stored in [5..70_000, BYTES - 9..BYTES] {
+        data[stored.clone()].copy_from_slice(&pattern(3, stored.len()));
+        mapping.bytes()[stored.clone()].copy_from_slice(&data[stored]);
+    }
+    mapping.sync();
+    assert_holds(&there, &data);
+    drop(mapping);
+
+    data[100_000..100_005].copy_from_slice(b"later");
+    open_to_write(&there).write_all_at(b"later", 100_000).unwrap();
+    assert!(Mapping::of(&open_to_write(&here)).bytes() == data);
+    wait_for("the unmount", || {
+        shell("umount $1").arg(&point).status().unwrap().success().then_some(())
     });
 }
 

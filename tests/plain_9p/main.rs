@@ -7,6 +7,8 @@ mod guest;
 #[path = "../harness/mod.rs"]
 mod harness;
 mod in_guest;
+#[path = "../mount/mapping/shared.rs"]
+mod mapping;
 #[allow(dead_code)]
 #[path = "../mount/rig.rs"]
 mod rig;
