@@ -56,7 +56,7 @@ enum Command {
     /// Start or stop a cluster on this machine
     Dev(dev::Args),
     /// Give a job a file system of its own, for as long as it runs
-    Job(job::Args),
+    Job(Box<job::Args>),
     /// Copy trees in parallel, with checksums, and go on from where a copy stopped
     Cp(cp::Args),
     /// Check what this node offers, and say how to mend what it lacks
@@ -98,7 +98,7 @@ enum Command {
 fn run(cli: Cli) -> Result<ExitCode> {
     let config = || load_config(cli.config.clone());
     let outcome = match cli.command {
-        Command::Job(args) => return job::run(args, cli.config),
+        Command::Job(args) => return job::run(*args, cli.config),
         Command::Cp(args) => return cp::run(args),
         Command::Doctor(args) => return doctor::run(args, cli.config),
         Command::Dev(args) => dev::run(args),

@@ -55,6 +55,14 @@ impl Ticket {
     pub fn check_time(&self, now: Duration) -> Result<(), Flaw> {
         if now.as_secs() < self.expires_s { Ok(()) } else { Err(Flaw::Expired) }
     }
+
+    /// An id that its principal has chosen, made into one that no other principal can choose. It
+    /// differs with `purpose`, and is never zero.
+    pub fn own_id(&self, id: u64, purpose: u8) -> u64 {
+        let parts = [&id.to_le_bytes()[..], &[purpose], self.name.as_bytes()].concat();
+        let digest = ring::digest::digest(&ring::digest::SHA256, &parts);
+        digest.as_ref().first_chunk().map_or(1, |&bytes| u64::from_le_bytes(bytes).max(1))
+    }
 }
 
 impl Signed {

@@ -56,7 +56,7 @@ pub use network::Actor;
 pub use penstock_crush::Weight;
 pub use penstock_p9p::{District, FilesystemId, MAX_DISTRICTS};
 pub use pool::{MAX_REPLICAS, PoolInfo, PoolSpec, SpecError};
-pub use remains::Remains;
+pub use remains::{Remains, owner};
 pub use rollback::{Lost, MAX_LOST_NAMES, MAX_ROLLBACKS, Rollback};
 pub use roster::{Condition, Roster, RosterChange};
 pub use scheme::{Coding, Consistency, MAX_SHARES, Scheme, Share, can_read, role_of};

@@ -56,7 +56,7 @@ impl ClusterMap {
 }
 
 /// The file system that the object is part of, if any.
-pub(crate) fn owner(object: &ObjectName) -> Option<FilesystemId> {
+pub fn owner(object: &ObjectName) -> Option<FilesystemId> {
     match object {
         ObjectName::File(fid) => Some(Inode(fid.file).filesystem()),
         ObjectName::Named(name) => {

@@ -262,7 +262,6 @@ impl Daemon {
         .collect()
     }
 
-    /// It ends only if this proxy should make way for a newer build.
     async fn serve_term(&self, term: Term) -> Error {
         if let Some(guest) = &self.guest {
             let (gate, server) = (self.gate.clone(), self.server.clone());
@@ -278,7 +277,8 @@ impl Daemon {
 
     async fn serve(&self, term: Term) -> Result<Infallible, Error> {
         let Term { filesystem, district, .. } = term;
-        let open = || Namespace::open(self.objects.clone(), term, self.settings.clone());
+        let objects = self.objects.confined_to(filesystem);
+        let open = || Namespace::open(objects.clone(), term, self.settings.clone());
         let namespace = Rc::new(persevere(term, open).await?);
         let begin = async {
             persevere(term, || namespace.database.recover().err_into()).await?;
@@ -294,14 +294,15 @@ impl Daemon {
     }
 }
 
-/// A district that is damaged must not take down the others, and then each proxy that takes it over.
+/// A district that is damaged, or of a newer format, must not take down the others, and then each
+/// proxy that takes it over.
 async fn persevere<T, F: Future<Output = Result<T, Error>>>(
     term: Term,
     step: impl Fn() -> F,
 ) -> Result<T, Error> {
     loop {
         match step().await {
-            Err(error) if !matches!(error, Error::Deposed | Error::UnknownFormat) => {
+            Err(error) if !matches!(error, Error::Deposed) => {
                 tracing::error!("cannot yet serve {term}: {error}");
             }
             outcome => return outcome,

@@ -6,11 +6,13 @@ use std::time::Duration;
 use bytes::Bytes;
 use penstock_client::{Client, Errno, Objects};
 use penstock_liop::{
-    self as liop, CallError, Envelope, Fid, ObjectName, Operation, PoolId, Query, Refusal,
+    self as liop, CallError, Envelope, Fid, Mutation, ObjectName, Operation, PoolId, Query,
+    Refusal, Space,
 };
-use penstock_p9p::message::{Open, Renew, Reopen, Wrote};
+use penstock_p9p::message::{Create, Open, Renew, Reopen, Wrote};
 use penstock_p9p::{
-    self as p9p, Credentials, Held, Inode, OpenFlags, OpenId, Opened, RequestId, SetId, Time,
+    self as p9p, ClientId, Credentials, Held, Inode, OpenFlags, OpenId, Opened, RequestId, SetId,
+    Time,
 };
 use penstock_runtime::{random, sleep, wall_clock};
 
@@ -102,7 +104,8 @@ impl Hand {
         let reopen = Reopen { files: files.into(), capabilities: vec![shown.into()].into() };
         let (at, set_id, capability) = (Time::now(), SetId::Keep, shown.into());
         let wrote = Wrote { inode, end: 1, revision, at, set_id, capability };
-        [errno(self.proxy.call(reopen).await), errno(self.proxy.call(wrote).await)]
+        let is_held = self.proxy.call(reopen).await.unwrap().is_empty();
+        [if is_held { Ok(()) } else { REFUSED }, errno(self.proxy.call(wrote).await)]
     }
 }
 
@@ -128,6 +131,11 @@ fn a_capability_serves_one_principal_for_one_file_and_one_access_until_it_expire
             assert_eq!(ann.read_and_write(&reading, shown).await, at_osd);
             assert_eq!(ann.reopen_and_report(&reading, shown).await, [at_proxy; 2]);
         }
+        let (space, key, value) = (Space::Attributes, b"fence".to_vec(), vec![0xff; 16]);
+        for mutation in [Mutation::Set { space, key, value }, Mutation::Remove] {
+            let change = Operation::mutate([mutation]);
+            assert_eq!(ann.operate(&other, &other.capability, change).await, REFUSED);
+        }
         while ann.read_and_write(&other, &other.capability).await != [Err(Errno::EKEYEXPIRED); 2] {
             sleep(Duration::from_millis(200)).await;
         }
@@ -141,4 +149,34 @@ fn a_capability_serves_one_principal_for_one_file_and_one_access_until_it_expire
         assert_eq!(bob.reopen_and_report(&anns, &anns.capability).await, [REFUSED; 2]);
         assert_eq!(errno(bob.proxy.call(Renew { capability: anns.capability }).await), REFUSED);
     });
+}
+
+#[test]
+fn a_remembered_answer_opens_nothing_for_more_access_or_for_another_principal() {
+    let cluster = rig::start();
+    let root = client(&cluster, &admin(&cluster), "a").unwrap().stat("/").unwrap().inode;
+    let create = move |uid, name: &str, flags| Create {
+        request: RequestId { client: ClientId(7), slot: 0, sequence: 1 },
+        caller: Credentials::new(uid, uid),
+        directory: root,
+        name: name.into(),
+        permissions: 0o600,
+        flags,
+        open: OpenId(random()),
+    };
+    let owner = rustix::process::geteuid().as_raw();
+    by_hand(&cluster, &add(&cluster, "ann", EVERYONE), root, async move |ann| {
+        ann.proxy.call(create(owner, "private", OpenFlags::READ_WRITE)).await.unwrap();
+    });
+    by_hand(
+        &cluster,
+        &add(&cluster, "bob", "--dataset a --user 4321:4321"),
+        root,
+        async move |bob| {
+            let open = async |name, flags| errno(bob.proxy.call(create(4321, name, flags)).await);
+            assert_eq!(open("private", OpenFlags::READ_WRITE).await, REFUSED);
+            assert_eq!(open("f", OpenFlags::READ_ONLY).await, Ok(()));
+            assert_eq!(open("f", OpenFlags::READ_WRITE).await, REFUSED);
+        },
+    );
 }

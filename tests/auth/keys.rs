@@ -7,7 +7,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::time::Instant;
 
-use penstock_client::Errno;
+use penstock_client::{Errno, LockMode, LockTarget};
 
 use crate::harness::{Cluster, assert_contains, refusal, succeed, wait_for};
 use crate::rig::{
@@ -62,6 +62,20 @@ fn a_revoked_principal_loses_what_it_has_open_and_what_it_delegated() {
     assert!(file.write_at(b"late", 0).and_then(|_| file.close()).is_err());
     assert_contains(&refusal(&mut with_key(&cluster, &job, "status")), "revoked");
     assert_contains(&cluster.refusal(&["auth", "rm", "admin"]), "without an administrator");
+}
+
+#[test]
+fn a_client_that_may_now_only_read_loses_its_open_file_and_its_lock_but_goes_on() {
+    let cluster = rig::start();
+    let user = client(&cluster, &add(&cluster, "ann", EVERYONE), "a").unwrap();
+    let file = user.create("/open").unwrap();
+    file.lock(LockTarget::File, LockMode::Exclusive).unwrap();
+    cluster.run(&["auth", "set", "ann", "--dataset", "a:read", "--any-user"]);
+    wait_for("a refusal", || user.create("/new").err().filter(|it| it.errno() == Errno::EROFS));
+    assert_eq!(read(&user, "/f").unwrap(), "a");
+    assert!(file.write_at(b"late", 0).and_then(|_| file.sync()).is_err());
+    let other = client(&cluster, &admin(&cluster), "a").unwrap().create("/open").unwrap();
+    other.lock(LockTarget::File, LockMode::Exclusive).unwrap();
 }
 
 #[test]

@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use bytes::Bytes;
+use futures::StreamExt;
 use penstock_client::files::Name;
 use penstock_client::{Client, Errno, Error};
 use penstock_liop::{Fid, ObjectName};
@@ -65,6 +66,24 @@ fn a_jobs_key_reaches_its_dataset_and_nothing_else() {
     }
     write(&client(&cluster, &writer, "a").unwrap(), "/f", "new").unwrap();
     assert_eq!(read(&read_only, "/f").unwrap(), "new");
+}
+
+#[test]
+fn what_a_proxy_does_for_one_dataset_cannot_touch_another() {
+    let cluster = rig::start();
+    let [own, other] = ["a", "b"].map(|dataset| first_object(&cluster, dataset));
+    let admin = Client::connect(&config(&cluster, &admin(&cluster))).unwrap();
+    let trial = admin.with_objects(async move |objects| {
+        let objects = objects.confined_to(penstock_cluster::owner(&own).unwrap());
+        let (pool, refused) = (objects.pool_named("data").unwrap(), Error::from(Errno::EACCES));
+        assert_eq!(objects.remove(pool, &other).await, Err(refused.clone()));
+        assert_eq!(
+            objects.list(pool, Some(own.clone()), Some(other)).next().await,
+            Some(Err(refused))
+        );
+        objects.remove(pool, &own).await
+    });
+    assert_eq!(trial, Ok(Ok(())));
 }
 
 #[test]

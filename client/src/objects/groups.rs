@@ -40,6 +40,7 @@ impl Objects {
     ) -> impl Stream<Item = Listed> + Unpin + use<> {
         let this = self.clone();
         let parts = async move {
+            this.check_confinement(from.as_ref()).and(this.check_confinement(until.as_ref()))?;
             this.know_pool(pool).await?;
             let map = this.monitors.map();
             if let Some(&PoolInfo { groups, .. }) = map.pool(pool).filter(|_| map.is_export()) {

@@ -13,7 +13,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use penstock_cluster::{ClusterMap, Config, Monitors};
+use penstock_cluster::{ClusterMap, Config, FilesystemId, Monitors, owner};
 use penstock_liop::{
     self as liop, Acknowledge, Answer, Consistency, Envelope, Mutation, ObjectName, Operation,
     Outcome, PoolId, Query, ReadData, RequestId, Snapshots, Stat, Steps,
@@ -52,6 +52,7 @@ pub struct Objects {
     patience: Duration,
     silence_limit: Duration,
     leave: Option<Rc<dyn Leave>>,
+    confined_to: Option<FilesystemId>,
     capability: Option<Rc<dyn Capability>>,
 }
 
@@ -73,6 +74,7 @@ impl Objects {
             patience: Duration::MAX,
             silence_limit: SILENCE_LIMIT,
             leave: None,
+            confined_to: None,
             capability: None,
         }
     }
@@ -85,6 +87,17 @@ impl Objects {
     /// A clone that needs `leave` for each attempt at an operation.
     pub(crate) fn by_leave(&self, leave: impl Leave + 'static) -> Self {
         Self { leave: Some(Rc::new(leave)), ..self.clone() }
+    }
+
+    /// A clone that refuses, with `EACCES`, every object that is not of this file system. It is for
+    /// acting on records that somebody with fewer rights may have written.
+    pub fn confined_to(&self, filesystem: FilesystemId) -> Self {
+        Self { confined_to: Some(filesystem), ..self.clone() }
+    }
+
+    fn check_confinement(&self, object: Option<&ObjectName>) -> Result<(), Errno> {
+        let is_within = self.confined_to.is_none() || object.and_then(owner) == self.confined_to;
+        is_within.then_some(()).ok_or(Errno::EACCES)
     }
 
     /// A clone that shows `capability` with each operation and listing.
@@ -165,6 +178,7 @@ impl Objects {
         operation: &Operation,
         consistency: Consistency,
     ) -> Result<Outcome, Error> {
+        self.check_confinement(Some(object))?;
         self.know_pool(pool).await?;
         let sequence = self.sequence.replace(self.sequence.get() + 1);
         let (request, time_us) =

@@ -183,6 +183,7 @@ impl Monitors {
         mut report: impl AsyncFnMut() -> Report,
     ) -> MonitorError {
         let cluster = self.view.cluster;
+        let is_ephemeral = matches!(daemon, Daemon::Proxy(id) if id.dataset().is_some());
         loop {
             let request =
                 Request::Beacon { cluster, daemon, process, report: report().await.trimmed() };
@@ -193,6 +194,8 @@ impl Monitors {
                     Ok(map) if map.process(daemon) != Some(process) => return error,
                     _ => tracing::warn!("a beacon was refused: {error}"),
                 },
+                Err(error @ MonitorError::Key(_)) if is_ephemeral => return error,
+                // Its key's file may yet be replaced.
                 Err(error @ MonitorError::Key(_)) => tracing::warn!("{error}"),
                 _ => {}
             }

@@ -2,6 +2,8 @@
 
 mod objects;
 
+use std::ops::RangeInclusive;
+
 use penstock_auth::{Access, Rights};
 use penstock_p9p::message::{Join, Request as FileRequest};
 use penstock_transport::{Message, Peer};
@@ -12,6 +14,8 @@ use crate::{Amendment, Daemon, Order};
 
 /// That of the calls between the proxies of one file system.
 pub const PROXY_PEER_KIND: u8 = 200;
+/// Those of the calls between monitors.
+pub const MONITOR_PEER_KINDS: RangeInclusive<u8> = 208..=223;
 
 /// Whether the peer may make this request of a monitor.
 pub fn request(peer: &Peer, request: &Request) -> Result<(), Refusal> {
@@ -64,6 +68,7 @@ fn is_own_affair(peer: &Peer, order: &Order) -> bool {
 /// proxy of the datasets that it may serve, and callers begin by joining one.
 pub(crate) fn answer(rights: &Rights, call: &Message) -> bool {
     match call.kind() {
+        kind if MONITOR_PEER_KINDS.contains(&kind) => *rights == Rights::Monitor,
         _ if rights.grants().is_none() => true,
         Join::KIND => matches!(
             call.decode(),

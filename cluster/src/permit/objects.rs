@@ -5,8 +5,8 @@
 
 use penstock_auth::{Access, Capability, Rights};
 use penstock_liop::{
-    Envelope, Listing, ListingRequest, ObjectName, Operation, Outcome, PoolId, Query, Refusal,
-    ScrubRequest, Scrubbed, Server, Steps, v1,
+    Envelope, Listing, ListingRequest, Mutation, ObjectName, Operation, Outcome, PoolId, Query,
+    Refusal, ScrubRequest, Scrubbed, Server, Steps, v1,
 };
 use penstock_runtime::wall_clock;
 use penstock_transport::Peer;
@@ -21,12 +21,15 @@ pub struct Permitted<'a, S> {
 }
 
 /// What a request does with an object.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy)]
 enum Use {
     /// Learns its size, or where its holes are.
     Look,
     Read,
+    /// Changes its bytes.
     Write,
+    /// Any other change, such as to the attributes with which proxies fence one another.
+    Manage,
 }
 
 impl<S: Server> Server for Permitted<'_, S> {
@@ -77,10 +80,13 @@ impl<S> Permitted<'_, S> {
 impl Use {
     fn of(operation: &Operation) -> Self {
         let is_look = |query: &Query| matches!(query, Query::Stat | Query::Map { .. });
+        let is_write =
+            |it: &Mutation| matches!(it, Mutation::Write { .. } | Mutation::Punch { .. });
         match &operation.steps {
             Steps::Queries(queries) if queries.iter().all(is_look) => Self::Look,
             Steps::Queries(_) => Self::Read,
-            Steps::Mutations(_) => Self::Write,
+            Steps::Mutations(mutations) if mutations.iter().all(is_write) => Self::Write,
+            Steps::Mutations(_) => Self::Manage,
         }
     }
 }
@@ -95,14 +101,21 @@ fn allows(
     if rights.grants().is_none() {
         return true;
     }
-    let needed = Some(if wanted == Use::Write { Access::Write } else { Access::Read });
+    let needed = Some(match wanted {
+        Use::Look | Use::Read => Access::Read,
+        Use::Write | Use::Manage => Access::Write,
+    });
     let Some(dataset) = owner(object) else { return rights.on_pool(pool.0) >= needed };
     match (rights.on_dataset(dataset.0), object, shown) {
         (Some(Access::Serve), ..) => true,
         (access, ObjectName::File(fid), Some(it)) if access >= needed => {
             (it.file, it.generation, it.pool) == (fid.file, fid.generation, pool.0)
-                && (wanted != Use::Read || it.reads)
-                && (wanted != Use::Write || it.writes)
+                && match wanted {
+                    Use::Look => true,
+                    Use::Read => it.reads,
+                    Use::Write => it.writes,
+                    Use::Manage => false,
+                }
         }
         _ => false,
     }

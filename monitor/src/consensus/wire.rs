@@ -9,7 +9,7 @@ use penstock_cluster::{ClusterId, MonitorId};
 use super::ledger::{Ballot, Generation, Identity, Voters};
 use super::step::Step;
 
-pub(crate) const KINDS: RangeInclusive<u8> = 208..=223;
+pub(crate) const KINDS: RangeInclusive<u8> = penstock_cluster::permit::MONITOR_PEER_KINDS;
 
 /// Each is answered with the [`Position`] of the monitor that was called.
 #[derive(BorshSerialize, BorshDeserialize)]

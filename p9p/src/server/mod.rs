@@ -15,6 +15,7 @@ use std::rc::Rc;
 use futures::future::{LocalBoxFuture, ready};
 use penstock_transport::{self as transport, Message, Peer, Service};
 
+use self::capabilities::Holder;
 use self::confine::confine;
 use self::in_flight::InFlight;
 pub use self::in_flight::Turn;
@@ -145,13 +146,10 @@ impl<F: FidService> Connection<F> {
         if bytes > agreed.message_bytes as usize {
             return Err(Errno::EMSGSIZE);
         }
-        match &self.server.by_number {
-            _ if self.peer.rights().grants().is_none() => {}
-            Some((filesystem, _)) if is_by_number(kind) => {
-                confine(self.peer.rights(), *filesystem, &mut request)?
-            }
+        if let Some(ticket) = self.peer.ticket().filter(|it| it.rights.grants().is_some()) {
             // Calls with fids are carried out with the server's own rights.
-            _ => return Err(Errno::EACCES),
+            let by_number = self.server.by_number.as_ref().filter(|_| is_by_number(kind));
+            confine(ticket, by_number.ok_or(Errno::EACCES)?.0, &mut request)?;
         }
         let room = self.server.shared.load.reply_room(&self.share, &request);
         let room = turn.unless_flushed(room).await?;
@@ -202,7 +200,9 @@ impl<F: FidService> Agreed<F> {
         } else if is_by_number(kind) {
             let (filesystem, session) = self.by_number.as_ref().ok_or(Errno::EREMOTE)?;
             encode(&match capabilities::are_needed(peer, *filesystem) {
-                true => capabilities::answer(&**session, peer, request).await?,
+                true => {
+                    Holder { peer, filesystem: *filesystem }.answer(&**session, request).await?
+                }
                 false => session.answer(request).await?,
             })
         } else {

@@ -10,7 +10,7 @@ use penstock_liop::{Answer, Mutation, ObjectName, Operation, Query, Space};
 use penstock_p9p::message::{Create, Make};
 use penstock_p9p::plain::HandleQid;
 use penstock_p9p::{Cookie, Errno, Node, OpenFlags, OpenId, RequestId};
-use penstock_proxy::{Error, Proxy};
+use penstock_proxy::Proxy;
 use penstock_runtime::{Counter, sleep, timeout};
 use penstock_transport::Message;
 
@@ -274,7 +274,7 @@ fn a_newer_format_is_refused_untouched() {
             .version;
         let proxy =
             Proxy::start(&cluster.config(), ProxyId(0), cluster.network_of_proxy(0), OWNER).await;
-        assert!(matches!(proxy.unwrap().stopped().await, Error::UnknownFormat));
+        assert!(timeout(Duration::from_secs(60), proxy.unwrap().stopped()).await.is_err());
         assert_eq!(cluster.objects.stat(META, &journal()).await.unwrap().unwrap().version, version);
     });
 }

@@ -58,9 +58,13 @@ pub async fn connect(
     if keyring.held().is_none() && !keyring.is_monitor(peer) {
         renew(None).await?;
     }
-    let shown = keyring.held();
+    let (shown, proved) = (keyring.held(), keyring.identity());
+    let has_another_key = || {
+        keyring.reload();
+        !Rc::ptr_eq(&proved, &keyring.identity())
+    };
     let greeted = match greet(&keyring, peer, dial).await {
-        Err(Miss::ByMonitor(_)) if keyring.reload() => greet(&keyring, peer, dial).await,
+        Err(Miss::ByMonitor(_)) if has_another_key() => greet(&keyring, peer, dial).await,
         Err(Miss::ByOther(_)) => {
             renew(shown).await?;
             greet(&keyring, peer, dial).await

@@ -70,13 +70,15 @@ impl Keyring {
         self.identity.borrow().clone()
     }
 
-    /// Returns whether the file now has another key. While it cannot be read, the old key stays.
-    pub fn reload(&self) -> bool {
+    /// Takes up the key that the file has now. While that cannot be read, the old key stays.
+    pub fn reload(&self) {
         let (old, new) = (self.identity(), (self.trust.load_key)());
         let is_other = |new: &Identity| {
             new.cluster == old.cluster && new.secret.public_key() != old.secret.public_key()
         };
-        new.ok().filter(is_other).map(|new| self.identity.replace(Rc::new(new))).is_some()
+        if let Some(new) = new.ok().filter(is_other) {
+            self.identity.replace(Rc::new(new));
+        }
     }
 
     /// When a ticket that a monitor gives out now is to expire.
