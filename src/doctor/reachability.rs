@@ -131,7 +131,7 @@ fn ask_all(config: &Config, peers: &[Peer], limit: Duration) -> Vec<Result<(), M
             connections.disconnect(peer.address);
             answer.unwrap_or_else(|_| Err(Miss::Failed("no answer".into())))
         };
-        stream::iter(peers).map(|peer| ask(peer)).buffered(PEERS_AT_ONCE).collect().await
+        stream::iter(peers).map(&ask).buffered(PEERS_AT_ONCE).collect().await
     });
     outcome.unwrap_or_else(|error| vec![Err(Miss::Here(error.to_string())); peers.len()])
 }

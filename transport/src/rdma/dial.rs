@@ -19,6 +19,9 @@ use crate::{Endpoint, Error};
 
 /// For each step. A peer with no RDMA device does not answer at all, so `auto` loses this on one.
 const CONNECT_LIMIT: Duration = Duration::from_secs(5);
+/// The kernel misses an ARP reply that comes before it has begun to wait, and looks again only at
+/// the end of the wait. So it is given several short ones.
+const NEIGHBOUR_LIMIT: Duration = Duration::from_millis(250);
 const REFUSAL: &str = "the peer refused";
 
 /// A link that we opened, and the memory that its server beats on.
@@ -108,9 +111,14 @@ async fn resolve(source: Option<IpAddr>, peer: Endpoint) -> io::Result<CmId> {
         Event::Resolved => Ok(()),
         other => Err(refusal(other)),
     };
-    let id = CmId::new()?;
-    id.resolve_address(source, peer, CONNECT_LIMIT)?;
-    resolved(id.event().await?)?;
+    let id = loop {
+        let id = CmId::new()?;
+        id.resolve_address(source, peer, NEIGHBOUR_LIMIT)?;
+        match id.event().await? {
+            Event::Unanswered => {}
+            event => break resolved(event).map(|()| id)?,
+        }
+    };
     id.resolve_route(CONNECT_LIMIT)?;
     resolved(id.event().await?)?;
     Ok(id)

@@ -24,6 +24,8 @@ const MAX_REJECTION_BYTES: usize = 148;
 pub enum Event {
     /// The address or the route is known.
     Resolved,
+    /// No neighbour has answered for the address in time.
+    Unanswered,
     Request {
         id: CmId,
         private_data: Vec<u8>,
@@ -200,6 +202,7 @@ impl CmId {
             Kind::RDMA_CM_EVENT_ADDR_RESOLVED | Kind::RDMA_CM_EVENT_ROUTE_RESOLVED => {
                 Event::Resolved
             }
+            Kind::RDMA_CM_EVENT_ADDR_ERROR if event.status == -libc::ETIMEDOUT => Event::Unanswered,
             Kind::RDMA_CM_EVENT_CONNECT_REQUEST => Event::Request {
                 id: Self { raw: created(event.id)?, channel: self.channel.clone() },
                 private_data,
