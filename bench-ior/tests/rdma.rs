@@ -18,7 +18,7 @@ mod in_guest {
     use serde_json::Value;
 
     use crate::guest;
-    use crate::harness::{Cluster, osd_total, succeed};
+    use crate::harness::{Cluster, osd_total, succeed, wait_for};
     use crate::launcher::{Launcher, RANKS};
     use crate::rig::Mount;
 
@@ -26,6 +26,15 @@ mod in_guest {
 
     fn reports(status: &Value) -> impl Iterator<Item = &Value> {
         status["osds"].as_array().unwrap().iter().map(|osd| &osd["report"])
+    }
+
+    /// `status` gives up on a monitor that is silent for 3 s, as a starved emulated one may be.
+    fn await_status(cluster: &Cluster, what: &str, holds: impl Fn(&Value) -> bool) -> Value {
+        wait_for(what, || {
+            let output = cluster.command(&["status", "--json"]).output().unwrap();
+            let status = serde_json::from_slice(&output.stdout).unwrap();
+            Some(status).filter(|status| output.status.success() && holds(status))
+        })
     }
 
     #[test]
@@ -55,7 +64,7 @@ mod in_guest {
             // Each of three replicas pulls what was written, and one pushes what was read.
             let file_bytes = RANKS as u64 * 2 * MIB;
             let shared_bytes = RANKS as u64 * 4 * 47_008;
-            let status = cluster.wait_for_status("the counters of one-sided verbs", |status| {
+            let status = await_status(&cluster, "the counters of one-sided verbs", |status| {
                 osd_total(status, "rdma_read_bytes") >= 3 * (file_bytes + shared_bytes)
                     && osd_total(status, "rdma_write_bytes") >= file_bytes + shared_bytes
             });
@@ -73,10 +82,10 @@ mod in_guest {
 
             // The job runs again and again, until a run has outlived the OSD.
             let pulled_bytes = |status: &Value| osd_total(status, "rdma_read_bytes");
-            let before = pulled_bytes(&cluster.status());
+            let before = pulled_bytes(&await_status(&cluster, "an answer", |_| true));
             thread::scope(|threads| {
                 let killer = threads.spawn(|| {
-                    cluster.wait_for_status("transfers", |status| {
+                    await_status(&cluster, "transfers", |status| {
                         pulled_bytes(status) > before + 3 * MIB
                     });
                     cluster.kill("osd.1");
@@ -86,7 +95,7 @@ mod in_guest {
                 }
             });
             let status =
-                cluster.wait_for_status("a missed OSD", |status| status["osds"][1]["up"] == false);
+                await_status(&cluster, "a missed OSD", |status| status["osds"][1]["up"] == false);
             assert_eq!(status["health"], "degraded");
             ior.run("-o /wounded -t 1m -b 8m -R -C -F -G 9");
         });
