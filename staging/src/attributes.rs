@@ -7,6 +7,7 @@ use rustix::fs::{self, AtFlags, CWD, Gid, Mode, Timestamps, Uid, XattrFlags};
 use rustix::io::{self, Errno};
 use rustix::process::geteuid;
 
+use crate::durable;
 use crate::failure::{Cause, Context, Result};
 use crate::likeness::postdates;
 use crate::place::{Place, path_of};
@@ -20,9 +21,11 @@ const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
 
 type Xattrs = BTreeMap<Vec<u8>, Vec<u8>>;
 
-/// Gives what is at `target` whichever of the source's attributes it lacks.
+/// Gives what is at `target` whichever of the source's attributes it lacks. Whatever put a file
+/// there may not have flushed it.
 pub fn mend(source: &Entry, target: &Place, report: &Report) -> Result<()> {
-    copy(source, source.place.handle()?, target.handle()?, target, report)
+    copy(source, source.place.handle()?, target.handle()?, target, report)?;
+    if source.status.kind.is_file() { durable::flush_at(target) } else { Ok(()) }
 }
 
 /// `target` is what messages call `copy`.

@@ -11,7 +11,7 @@ use rustix::io::{self, Errno};
 use crate::failure::{Cause, Context, Failure, Result};
 use crate::place::{Folder, Place, path_of};
 use crate::request::Request;
-use crate::status::{FileId, Status};
+use crate::status::Status;
 use crate::walk::Entry;
 
 const FUSE_SUPER_MAGIC: FsWord = 0x6573_5546;
@@ -20,7 +20,8 @@ const DIRECTORY: OFlags = OFlags::PATH.union(OFlags::DIRECTORY).union(OFlags::CL
 pub struct Ends {
     pub source: Place,
     pub target: Place,
-    source_id: FileId,
+    original: OwnedFd,
+    source_inode: u64,
 }
 
 impl Ends {
@@ -40,6 +41,9 @@ impl Ends {
         if !status.kind.is_dir() && names_directory(to) {
             return Err(refusal(Cause::NotADirectoryName));
         }
+        if status.kind.is_file() && is_special(to) {
+            return Err(refusal(Cause::SpecialInTheWay));
+        }
         if let Some(parent) = to.parent().filter(|_| request.parents) {
             std::fs::create_dir_all(parent).map_err(|error| refusal(error.into()))?;
         }
@@ -55,7 +59,7 @@ impl Ends {
                 return Err(refusal(Cause::LinkInTheWay));
             }
         }
-        Ok(Self { source, target, source_id: status.id })
+        Ok(Self { source, target, original: handle, source_inode: status.id.inode })
     }
 
     /// Where the entry goes, given the copy of its directory.
@@ -71,7 +75,7 @@ impl Ends {
         }
         let folder = target.enter()?;
         let status = Status::of(&folder.handle).or_cannot("enter", target)?;
-        if status.id == self.source_id {
+        if status.id.inode == self.source_inode && is_same(&folder.handle, &self.original) {
             return Err(target.cannot("copy to", Cause::IsSource));
         }
         if !status.mode.contains(Mode::RWXU) {
@@ -95,6 +99,26 @@ pub fn make_directory(target: &Place) -> Result<()> {
         Err(Errno::EXIST) => Ok(()),
         outcome => outcome.or_cannot("make", target),
     }
+}
+
+/// Whether `source` is a symbolic link that leads to `target`, at once or in the end. Its copy
+/// would destroy that file, and lead to itself.
+pub fn leads_to(source: &Entry, target: &Place) -> bool {
+    if !source.status.kind.is_symlink() {
+        return false;
+    }
+    let Ok(occupant) = target.handle() else { return false };
+    let directory = source.place.directory();
+    let Ok(text) = fs::readlinkat(directory, &source.place.name, Vec::new()) else { return false };
+    [OFlags::NOFOLLOW, OFlags::empty()].into_iter().any(|flags| {
+        fs::openat(directory, &text, flags | OFlags::PATH | OFlags::CLOEXEC, Mode::empty())
+            .is_ok_and(|reached| is_same(reached, &occupant))
+    })
+}
+
+/// Whether `path` leads to a device, a FIFO or a socket.
+fn is_special(path: &Path) -> bool {
+    path.metadata().is_ok_and(|it| !it.is_file() && !it.is_dir())
 }
 
 fn names_directory(path: &Path) -> bool {

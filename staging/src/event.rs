@@ -13,7 +13,8 @@ pub enum Event {
         path: String,
         message: String,
     },
-    /// Something was copied without an attribute that the destination does not take.
+    /// Something was copied without an attribute that the destination does not take, or a link
+    /// was not put in the place of what it leads to.
     Warning {
         message: String,
     },

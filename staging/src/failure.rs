@@ -44,6 +44,8 @@ pub enum Cause {
     DirectoryInTheWay,
     #[error("it is not a directory and the source is; remove it, or copy to another name")]
     FileInTheWay,
+    #[error("it is a device, a FIFO or a socket, and the copy would replace it; name a file")]
+    SpecialInTheWay,
     #[error("it is a symbolic link; end it with a slash to copy into the directory that it names")]
     LinkInTheWay,
     #[error("it ends with a slash and the source is not a directory; give the copy's own name")]

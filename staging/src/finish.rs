@@ -4,10 +4,9 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use rustix::fs::fsync;
 use rustix::io::Errno;
 
-use crate::ends::Ends;
+use crate::ends::{Ends, leads_to};
 use crate::failure::{Cause, Context, Failure, Result};
 use crate::large::Large;
 use crate::links::{Anchor, Links, Name};
@@ -18,7 +17,7 @@ use crate::share::is_large;
 use crate::small::Small;
 use crate::walk::{Entry, Visitor, walk};
 use crate::workers::Workers;
-use crate::{attributes, hidden};
+use crate::{attributes, durable, hidden};
 
 pub fn run(comparison: Comparison, request: &Request, ends: &Ends, report: &Report) {
     Workers::employ(request.threads, |workers| {
@@ -26,6 +25,7 @@ pub fn run(comparison: Comparison, request: &Request, ends: &Ends, report: &Repo
         let top = finisher.directory(None, ends.target.folder.clone());
         walk(&ends.source, top, &mut finisher);
     });
+    report.attempt(|| durable::flush_above(&ends.target.folder));
 }
 
 struct Finisher<'a> {
@@ -57,6 +57,9 @@ impl<'a> Visitor for Finisher<'a> {
     fn visit(&mut self, parent: &Self::Directory, source: Entry) {
         let Self { comparison, ends, report, .. } = *self;
         let (parent, target) = (parent.clone(), ends.target_of(&source, &parent.folder));
+        if leads_to(&source, &target) {
+            return;
+        }
         let name = self.links.meet(&source.status, || Anchor::at(&target));
         // The parts have counted the other files.
         let is_large = is_large(&source.status);
@@ -100,9 +103,9 @@ struct Directory<'a> {
 impl Directory<'_> {
     fn close(&self) -> Result<()> {
         let place = self.folder.itself();
-        // Before it has its mode. One that cannot be read, like a drop box, gets no more care.
+        // Before it has its mode. One that cannot be read, like a drop box, is only flushed.
         let readable = match place.open_to_read() {
-            Err(Errno::ACCESS) => return Ok(()),
+            Err(Errno::ACCESS) => return durable::flush_at(&place),
             opened => opened.or_cannot("open", &place)?,
         };
         if self.is_complete.load(Relaxed) {
@@ -114,10 +117,7 @@ impl Directory<'_> {
         if let Some(source) = &self.source {
             attributes::copy(source, source.place.handle()?, &readable, &place, self.report)?;
         }
-        match fsync(readable) {
-            Err(Errno::INVAL | Errno::NOTSUP) => Ok(()),
-            outcome => outcome.or_cannot("write", &place),
-        }
+        durable::flush(readable, &place)
     }
 }
 

@@ -47,8 +47,12 @@ pub enum Need {
 }
 
 impl Large {
-    /// All parts find the same, since none of them changes what this looks at.
+    /// All parts find the same, in whatever order they come.
     pub fn need(&self) -> Result<Need> {
+        if self.comparison == Comparison::Contents {
+            // It may have lost its marks, so a range that differs could not be copied alone.
+            self.whole().remove()?;
+        }
         let found = likeness::candidate(&self.source.status, &self.target)?;
         Ok(match self.likeness(found) {
             _ if self.whole().occupant()?.is_some() => Need::Nothing,
@@ -112,7 +116,7 @@ impl Large {
     /// Gives the file its final name, if it does not have it yet.
     pub fn finish(&self, buffers: &mut Buffers, report: &Report) -> Result<()> {
         if self.whole().occupant()?.is_none() {
-            let likeness = self.likeness(self.target.occupant()?);
+            let likeness = self.likeness(likeness::candidate(&self.source.status, &self.target)?);
             if likeness != Likeness::Different {
                 let everything = 0..self.source.status.size;
                 if self.partial().occupant()?.is_none()

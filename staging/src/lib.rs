@@ -11,6 +11,7 @@
 
 mod attributes;
 mod data;
+mod durable;
 mod ends;
 mod event;
 mod extents;

@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use crate::data::{Opened, length};
-use crate::ends::{Ends, make_directory};
+use crate::ends::{Ends, leads_to, make_directory};
 use crate::extents::Extents;
 use crate::failure::{Failure, Result};
 use crate::large::{Large, Need};
 use crate::links::{Anchor, Links, Name};
-use crate::place::Folder;
+use crate::place::{Folder, Place};
 use crate::report::Report;
 use crate::request::{Comparison, Request};
 use crate::share::{Part, is_large};
@@ -48,6 +48,9 @@ impl Visitor for Copier<'_> {
             return;
         }
         let (comparison, target) = (self.comparison, self.ends.target_of(&source, parent));
+        if leads_to(&source, &target) {
+            return self.leave_alone(&source, &target);
+        }
         match self.links.meet(&source.status, || Anchor::at(&target)) {
             // The finish links it, once there is a file to link to.
             Name::Later(_) if is_large => {}
@@ -70,6 +73,16 @@ impl Visitor for Copier<'_> {
 }
 
 impl Copier<'_> {
+    fn leave_alone(&self, link: &Entry, target: &Place) {
+        let (link, target) = (link.place.path(), target.path());
+        let (link, target) = (link.display(), target.display());
+        let message =
+            format!("{link} is a link to {target}, which stays as it is; maybe others too");
+        self.report.warn_once("a link to its own destination", message);
+        self.report.met.add(1, 0);
+        self.report.skipped.add(1, 0);
+    }
+
     fn copy_small(&self, name: Name<Arc<Anchor>>, file: Small) {
         let report = self.report;
         report.met.add(1, bytes_of(&file.source.status));

@@ -4,7 +4,6 @@ use std::ffi::CString;
 
 use rustix::fs::{self, FileType, OFlags};
 
-use crate::attributes;
 use crate::data::{self, Buffers, Opened};
 use crate::extents::Extents;
 use crate::failure::{Cause, Context, Result};
@@ -15,6 +14,7 @@ use crate::report::Report;
 use crate::request::Comparison;
 use crate::status::Status;
 use crate::walk::Entry;
+use crate::{attributes, durable};
 
 pub struct Small {
     pub source: Entry,
@@ -86,6 +86,7 @@ impl Small {
         }
         let moved = data::transfer(&original, &copy, &extents, buffers)?;
         attributes::copy(source, &original, &copy, target, report)?;
+        durable::flush(&copy, target)?;
         source.confirm(&original)?;
         Ok(moved)
     }

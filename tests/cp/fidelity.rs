@@ -4,7 +4,7 @@ use std::fs;
 
 use rustix::fs::{AtFlags, CWD, Mode, OFlags, linkat, mkdirat, openat};
 
-use crate::harness::succeed;
+use crate::harness::{assert_contains, succeed};
 use crate::site::Site;
 use crate::tree::{self, make_large, make_varied};
 
@@ -79,12 +79,27 @@ fn links_in_the_destination_lead_no_write_elsewhere() {
     make_large(&site.at("src/large"), 1, 1);
     site.sh("mkdir src/d dst outside; echo new | tee src/d/f src/soft src/hard > src/twin
              echo precious | tee outside/f > outside/g; cp -p src/twin outside; chmod 600 src/twin
+             truncate -s 40M src/void; cp -p src/void outside; chmod 600 src/void; ln outside/void dst
              ln -s ../outside dst/d; ln -s ../outside/f dst/soft; ln -s ../outside/f dst/large
              ln outside/g dst/hard; ln outside/twin dst/twin");
     let before = tree::describe(&site.at("outside"));
     site.copy("src dst");
     site.assert_copied();
     assert_eq!(tree::describe(&site.at("outside")), before);
+}
+
+#[test]
+fn a_link_never_replaces_what_it_leads_to() {
+    let site = Site::new();
+    site.sh("mkdir -p dst/mesh; echo precious | tee dst/{input,far,mesh/f} > elsewhere
+             ln -s ../elsewhere dst/link; ln -s $PWD/dst/{input,mesh,link} src
+             ln -s dst/far hop; ln -s ../hop src/far; touch -r src dst");
+    let before = tree::describe(&site.at("dst"));
+    site.copy_in_parts(&[("src", "dst"); 2]);
+    site.copy("src dst --finish");
+    let said = site.sh("$PENSTOCK cp src/input dst/input 2>&1");
+    assert_contains(&said, "warning: src/input is a link to dst/input, which stays as it is");
+    assert_eq!(tree::describe(&site.at("dst")), before);
 }
 
 #[test]

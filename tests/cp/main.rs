@@ -1,5 +1,6 @@
 //! `penstock cp`, between local directories and through mounts.
 
+mod durability;
 mod fidelity;
 #[path = "../harness/mod.rs"]
 mod harness;

@@ -29,4 +29,9 @@ fn parts_on_two_mounts_stage_a_tree_in_and_out() {
         &refusal(site.cp("--json").args([a, &b.join("many/new")])),
         "inside the source",
     );
+
+    rig.a.sh("mkdir -p nest/nest; echo outer > nest/f; echo inner > nest/nest/f");
+    let said = refusal(site.cp("--json").args([&a.join("nest"), b]));
+    assert_contains(&said, "nest: it is the source itself");
+    assert_eq!(rig.a.sh("cat nest/f"), "outer\n");
 }

@@ -13,6 +13,7 @@ use crate::tree::{describe, make_large};
 fn a_request_that_makes_no_sense_changes_nothing() {
     let site = Site::new();
     site.sh("mkdir src/d dir; echo x | tee src/f > file; ln -s src alias; ln -s dir link");
+    site.sh("mkfifo pipe; ln -s pipe to-pipe");
     let before = describe(&site.at(""));
     for (words, message) in [
         ("absent dst", "cannot read absent: No such file"),
@@ -26,6 +27,8 @@ fn a_request_that_makes_no_sense_changes_nothing() {
         ("src file", "it is not a directory and the source is"),
         ("src link", "end it with a slash"),
         ("file dir", "it is a directory and the source is not"),
+        ("file pipe", "the copy would replace it"),
+        ("file to-pipe", "the copy would replace it"),
         ("file dir/", "it ends with a slash"),
         ("src dst --finish", "cannot finish dst"),
         ("src dst --part 2/2", "with I from 0 to N-1"),

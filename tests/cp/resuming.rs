@@ -169,3 +169,32 @@ fn a_checksum_also_covers_ranges_that_are_not_published_yet() {
     assert_eq!(site.copy("src dst --checksum").bytes, ISLAND);
     site.assert_copied();
 }
+
+#[test]
+fn a_checksum_does_not_trust_what_a_killed_finish_left() {
+    let site = Site::new();
+    make_large(&site.at("src/large"), 1, 2);
+    site.copy("src dst --part 0/1");
+    open_to_write(&hidden_file(&site)).write_all_at(b"rot", 0).unwrap();
+    fs::rename(hidden_file(&site), hidden_file(&site).with_extension("whole")).unwrap();
+    site.copy("src dst --checksum");
+    site.assert_copied();
+}
+
+#[test]
+fn a_checksum_in_the_parts_alone_tells_another_source_with_the_same_times() {
+    let site = Site::new();
+    site.sh("mkdir dst; echo aaaa > src/small; echo bbbb > dst/small");
+    make_large(&site.at("src/large"), 1, 2);
+    make_large(&site.at("dst/large"), 1, 2);
+    open_to_write(&site.at("dst/large")).write_all_at(b"other", RANGE).unwrap();
+    wait_for("files that are clearly younger than the source", || {
+        let script = "for f in small large; do touch -r src/$f dst/$f; done
+                      echo $(($(stat -c %Z dst/small) - $(stat -c %Z src/large)))";
+        (site.sh(script).trim().parse::<i64>().unwrap() > 2).then_some(())
+    });
+    site.copy("src dst --checksum --part 0/2");
+    site.copy("src dst --checksum --part 1/2");
+    site.copy("src dst --finish");
+    site.assert_copied();
+}
