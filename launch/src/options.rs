@@ -7,7 +7,7 @@ use std::str::FromStr;
 use penstock_cluster::{
     Config, MAX_OSDS, MAX_PROXIES, MonitorId, OsdId, Protection, ProxyId, Size, text,
 };
-use penstock_transport::Preference;
+use penstock_transport::{Preference, rdma_addresses};
 use toml::{Table, Value};
 
 use crate::Error;
@@ -111,6 +111,12 @@ impl Options {
         self.devices.get(place).map_or(Drive::File(size), |device| Drive::Device(device))
     }
 
+    /// `ip`, and this machine's other RDMA ports, which are used only if they are allowed.
+    fn own_addresses(&self, ip: IpAddr) -> impl Iterator<Item = IpAddr> {
+        let ports = (self.transport != Some(Preference::Tcp)).then(rdma_addresses);
+        [ip].into_iter().chain(ports.into_iter().flatten().filter(move |&port| port != ip))
+    }
+
     /// The text of a new cluster's configuration.
     pub(crate) fn configuration(&self, monitors: &[SocketAddr]) -> Result<String, Error> {
         let ip = monitors[0].ip();
@@ -124,8 +130,10 @@ impl Options {
             text += &tables::export(tree)?;
         }
         if !ip.is_loopback() {
+            let allowed =
+                Value::from(Vec::from_iter(self.own_addresses(ip).map(|ip| ip.to_string())));
             text += &format!(
-                "allow = [\"{ip}\"] # Add the networks of other machines that may connect.\n"
+                "allow = {allowed} # Add the networks of other machines that may connect.\n"
             );
         }
         text.extend(self.security.map(|mode| format!("\n[security]\nmode = \"{mode}\"\n")));

@@ -20,6 +20,10 @@ pub struct Args {
 }
 
 pub fn run(args: &Args, config: &Config, json: bool) -> Result<()> {
+    ensure!(
+        config.export.is_none(),
+        "an export keeps no records; check the tree with its own tools"
+    );
     let mode = if args.repair { Mode::Repair } else { Mode::Report };
     let (mut listed, mut printing) = (Vec::new(), Ok(()));
     let report = |fault: &Fault| {

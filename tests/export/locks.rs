@@ -5,10 +5,15 @@ use std::io::Write;
 use std::thread;
 
 use penstock_client::{Errno, Error, LockMode, OpenOptions};
+use penstock_p9p::message::{Close, Relock, Reopen, Resume, SetLock};
+use penstock_p9p::{
+    Claim, Claims, ClientId, Closing, FileLock, Held, LockFamily, LockOwner, OpenFlags, OpenId,
+};
 
 use crate::harness::wait_for;
 use crate::mounts::open_to_write;
 use crate::rig::Rig;
+use crate::wire::connect;
 
 #[test]
 fn a_lock_keeps_others_out_under_any_name_until_its_file_is_closed() {
@@ -27,6 +32,41 @@ fn a_lock_keeps_others_out_under_any_name_until_its_file_is_closed() {
     other.try_lock(10..20, LockMode::Exclusive).unwrap();
     assert_eq!(other.try_lock(9..10, LockMode::Shared), Err(Error::Refused(Errno::EAGAIN)));
     assert_eq!(other.find_lock(.., LockMode::Shared).unwrap().unwrap().lock.range(), 0..10);
+}
+
+#[test]
+fn a_lock_outlives_its_connection_but_not_its_opening() {
+    let rig = Rig::start();
+    fs::write(rig.a.at("file"), "").unwrap();
+    let (client, rival) = (rig.client(), open_to_write(&rig.b.at("file")));
+    let inode = client.stat("file").unwrap().inode;
+    let (open, flags) = (OpenId(0), OpenFlags::READ_WRITE);
+    let owner = LockOwner { family: LockFamily::Whole, id: 1 };
+    let claim = Claim { open, lock: FileLock::whole(owner, LockMode::Exclusive) };
+    let come_back = |connection, closes: bool| {
+        let session = client.with_objects(async move |objects| {
+            let session = connect(&objects).await;
+            session.call(Resume { client: ClientId(7), connection }).await.unwrap();
+            let reopen = Reopen { files: vec![Held { open, inode, flags }].into() };
+            assert!(session.call(reopen).await.unwrap().is_empty());
+            let locked = match connection {
+                0 => session.call(SetLock { inode, claim, ticket: None }).await.map(drop),
+                _ => session.call(Relock { inode, claims: Claims::default().with(claim) }).await,
+            };
+            if closes {
+                session.call(Close { open, closing: Closing::Clean }).await.unwrap();
+            }
+            locked
+        });
+        session.unwrap()
+    };
+    for connection in 0..2 {
+        assert_eq!(come_back(connection, false), Ok(()));
+        assert!(matches!(rival.try_lock(), Err(fs::TryLockError::WouldBlock)));
+    }
+    assert_eq!(come_back(2, true), Ok(()));
+    rival.try_lock().unwrap();
+    assert_eq!(come_back(3, true), Err(Errno::ENOLCK.into()));
 }
 
 #[test]

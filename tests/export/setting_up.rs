@@ -42,6 +42,7 @@ fn flags_and_orders_that_make_no_sense_of_an_export_are_refused() {
         &cluster.refusal(&["pool", "create", "p", "--replicas", "1"]),
         "either exports a tree or",
     );
+    assert_contains(&cluster.refusal(&["fs", "check"]), "keeps no records");
     assert_contains(&cluster.run(&["status"]), &format!("export:  {}", home.at("tree").display()));
     fs::remove_dir(home.at("tree")).unwrap();
     for daemon in ["osd", "proxy"] {

@@ -12,8 +12,8 @@ use penstock_client::Objects;
 use penstock_cluster::protocol::Boot;
 use penstock_cluster::{Actor, Config, Monitors, OsdConfig, OsdId, Report};
 use penstock_runtime::{
-    Counter, Pool, Shard, ShardHandle, ShardOptions, ShardThread, backend, counters, random,
-    readable, spawn,
+    Counter, Neighbours, Placement, Pool, Shard, ShardHandle, ShardOptions, ShardThread, backend,
+    counters, random, readable, spawn,
 };
 use penstock_transport::{Connections, Endpoint};
 
@@ -51,11 +51,15 @@ pub fn run_data_server(config: &Config, id: OsdId, path: &Path) -> Result<(), Er
     let workers = Workers::start(WORKERS)?;
     let plan = Plan { config: config.clone(), osd: osd.clone(), tree, workers, descriptors };
 
-    let pools = (0..osd.shards).map(|_| Pool::new(osd.pool_bytes));
+    let placement = match osd.pin {
+        true => Placement::choose(&Neighbours::find(path, osd.listen.ip()), osd.shards),
+        false => Placement::default(),
+    };
+    let pools = (0..osd.shards).map(|index| placement.pool(index, osd.pool_bytes));
     let pools = pools.collect::<io::Result<Vec<_>>>()?;
     let options = |index: usize| ShardOptions {
         pool: Some(pools[index].clone()),
-        core: None,
+        core: placement.core(index),
         backend: config.backend,
     };
     let start_thread = |index| ShardThread::start(&format!("shard.{index}"), options(index));
