@@ -15,4 +15,6 @@ program=$(realpath "$(command -v "$2")")
 shift 2
 
 mount=/tmp/$dataset-$SLURM_JOB_ID
-exec penstock job run --dataset "$dataset" --mount "$mount" -- srun --chdir="$mount" "$program" "$@"
+
+# Only its user can enter the mount, so env does that, and not srun --chdir.
+exec penstock job run --dataset "$dataset" --mount "$mount" -- srun env -C "$mount" "$program" "$@"

@@ -22,4 +22,5 @@ variables=$(penstock job start --export "$tree" --io-group 1)
 eval "$variables"
 trap 'penstock job stop' EXIT
 
-srun --het-group=0 --chdir="$PENSTOCK_MOUNT" "$program" "$@"
+# Only its user can enter the mount, so env does that, and not srun --chdir.
+srun --het-group=0 env -C "$PENSTOCK_MOUNT" "$program" "$@"

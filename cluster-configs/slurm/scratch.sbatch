@@ -12,11 +12,12 @@ set -euo pipefail
 drive=$1 input=$2 results=$3
 shift 3
 
-# The ranks start in the mount, so name the program by its whole path.
+# The ranks start in the mount. Only its user can enter it, so env does that, and not srun --chdir.
 program=$(realpath "$(command -v "$1")")
 shift
 
 # With exec, no shell ends at Slurm's SIGTERM and takes the stage-out with it.
 # shellcheck disable=SC2016 # The inner shell expands them, once the mount is there.
 exec penstock job run --scratch "$drive" --stage-in "$input:input" --stage-out "results:$results" \
-  -- sh -c 'cd "$PENSTOCK_MOUNT" && mkdir results && exec srun "$@"' sh "$program" "$@"
+  -- sh -c 'mkdir "$PENSTOCK_MOUNT/results" && exec srun env -C "$PENSTOCK_MOUNT" "$@"' \
+  sh "$program" "$@"

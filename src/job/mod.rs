@@ -17,7 +17,7 @@ use crate::output;
 #[derive(clap::Args)]
 pub struct Args {
     #[command(subcommand)]
-    action: Action,
+    action: Box<Action>,
 }
 
 #[derive(clap::Subcommand)]
@@ -67,7 +67,7 @@ struct OnNode {
 pub fn run(args: Args, config: Option<PathBuf>) -> Result<ExitCode> {
     let mut display = Display::default();
     let show = &mut |notice| display.show(notice);
-    match args.action {
+    match *args.action {
         Action::Run { flags, discard, command } => {
             let mut options = flags.into_options(config)?;
             match &mut options.source {

@@ -1,7 +1,7 @@
 //! Every file of `cluster-configs/`.
 
 use std::fs;
-use std::path::Path;
+use std::process::Command;
 
 use penstock_cluster::Config;
 
@@ -36,7 +36,7 @@ fn install(site: &Site, name: &str) {
 fn every_file_is_loaded_or_run() {
     let folder = project("cluster-configs");
     let listed = succeed(
-        std::process::Command::new("find")
+        Command::new("find")
             .arg(&folder)
             .args(["!", "-type", "d", "-printf", "%P\n"]),
     );
@@ -119,18 +119,13 @@ fn the_systemd_units_are_valid_and_their_commands_make_a_cluster() {
     let laptop = fs::read_to_string(project("cluster-configs/laptop.toml")).unwrap();
     fs::write(site.at("cluster.toml"), laptop.replace("\"2G\"", "\"256m\"")).unwrap();
     let start = |kind: &str, instance: &str| {
-        let (name, home) = (format!("penstock-{kind}@.service"), site.at(""));
-        let unit = [
-            ("/usr/local/", "../"),
-            ("/etc/penstock/", ""),
-            ("/var/log/", ""),
-            (" /penstock/", " mnt/"),
-        ]
-        .iter()
-        .fold(text(&format!("systemd/{name}")), |unit, (from, to)| {
-            let space = if from.starts_with(' ') { " " } else { "" };
-            unit.replace(from, &format!("{space}{}", Path::join(&home, to).display()))
-        });
+        let name = format!("penstock-{kind}@.service");
+        let unit = text(&format!("systemd/{name}"))
+            .replace(" /penstock/", " HOME/mnt/")
+            .replace("/etc/penstock/", "HOME/")
+            .replace("/var/log/", "HOME/")
+            .replace("/usr/local/", "HOME/../")
+            .replace("HOME/", site.at("").to_str().unwrap());
         fs::write(site.at(&name), &unit).unwrap();
         assert_eq!(
             succeed(&mut site.root_shell(&format!("systemd-analyze verify ./{name} 2>&1"))),

@@ -9,12 +9,12 @@ fn start_returns_when_every_node_serves_and_the_mounts_outlast_each_step() {
     let output = site.batch(&format!(
         r#"penstock job start {SCRATCH} && srun sh -c 'exec {IOR} -a POSIX -o ~/mnt/$SLURMD_NODENAME/f'
            srun sh -c 'echo $SLURMD_NODENAME >~/mnt/$SLURMD_NODENAME/$SLURM_PROCID'
-           srun sh -c 'echo read $(cat ~/mnt/$SLURMD_NODENAME/[012])'
+           srun sh -c 'echo found $(cat ~/mnt/$SLURMD_NODENAME/[012])'
            penstock job stop
            grep -c fuse.penstock /proc/mounts | sed 's/^/mounts /'
            penstock job stop || true"#
     ));
-    assert_eq!(marked(&output, "read "), ["n1 n2 n3"; 3]);
+    assert_eq!(marked(&output, "found "), ["n1 n2 n3"; 3]);
     assert_eq!(marked(&output, "mounts "), ["0"]);
     assert_contains(&output, "there is no job to stop");
     assert_eq!(site.remains(), "");
