@@ -35,11 +35,8 @@ fn install(site: &Site, name: &str) {
 #[test]
 fn every_file_is_loaded_or_run() {
     let folder = project("cluster-configs");
-    let listed = succeed(
-        Command::new("find")
-            .arg(&folder)
-            .args(["!", "-type", "d", "-printf", "%P\n"]),
-    );
+    let listed =
+        succeed(Command::new("find").arg(&folder).args(["!", "-type", "d", "-printf", "%P\n"]));
     let (loaded, mut others): (Vec<_>, Vec<_>) =
         listed.lines().partition(|it| it.ends_with(".toml"));
     for name in loaded {

@@ -44,6 +44,20 @@ fn scratch_serves_every_node_under_fresh_private_keys() {
 }
 
 #[test]
+fn scratch_spreads_an_erasure_code_over_several_drives_of_one_machine() {
+    let site = Site::bare();
+    let output = site.sh(r#"head -c 3M /dev/urandom >data
+           penstock job run --scratch drive/a --scratch drive/b --osds 3 --osd-size 256m \
+               --erasure 2+1 --set osd.pool=64m -- sh -ec '
+               cp data $PENSTOCK_MOUNT; cmp data $PENSTOCK_MOUNT/data
+               penstock pool ls; grep -o "drive/./" $PENSTOCK_CONFIG'"#);
+    assert_contains(&output, "2+1");
+    // The monitor is on the first drive too.
+    assert_eq!(marked(&output, "drive/"), ["a/", "a/", "a/", "b/"]);
+    assert_eq!(site.remains(), "");
+}
+
+#[test]
 fn an_export_writes_into_its_tree() {
     let site = Site::start();
     site.sh("mkdir tree; echo before >tree/old");
@@ -70,6 +84,7 @@ fn two_jobs_share_a_dataset_and_reach_nothing_else() {
         format!(
             r#"
         srun sh -c 'exec {IOR} -G 7 -a POSIX -o $PENSTOCK_MOUNT/shared'
+        srun {IOR} -a PENSTOCK -o /native; test -s $PENSTOCK_MOUNT/native
         echo proxies $(pgrep -cf 'proxy --dataset a')
         penstock mount --filesystem b root || echo refused b
         touch written; until [ -e verified ]; do sleep 0.1; done"#

@@ -74,6 +74,7 @@ fn site_with_hosts() -> Site {
         cat >../bin/remote <<'END'
 #!/bin/sh
 echo "Welcome to $1"
+[ $1 != mute ] || exec sleep 600
 pid=$(cat /run/$1.pid) || exit 255
 shift
 exec nsenter --target $pid --net --mount --uts env -i PATH=$PATH sh -c "$*"
@@ -126,5 +127,9 @@ fn a_private_rendezvous_folder_or_a_host_that_cannot_be_reached_ends_the_start()
     let unknown = failure("198.51.100.1\n198.51.100.9\n", "");
     assert_contains(&unknown, "on the node 198.51.100.9: its agent has ended");
     assert_contains(&unknown, "198.51.100.9.pid: No such file");
+    assert_contains(
+        &failure("mute\n", "--start-timeout 1s"),
+        "on the node mute: no answer after 1s",
+    );
     assert_contains(&failure("a\nslots=2\n", ""), "hosts:2: ");
 }

@@ -88,6 +88,10 @@ impl Site {
         // Shared memory would take the nodes for one, and there are more ranks than processors.
         command.env("OMPI_MCA_pml", "ob1").env("OMPI_MCA_btl", "self,tcp");
         command.env("OMPI_MCA_btl_tcp_if_include", "lo").env("OMPI_MCA_mpi_yield_when_idle", "1");
+        // Open MPI 4.1 now and then crashes in MPI_Init under Slurm, on a message that comes while it
+        // waits for the other ranks' addresses. With these it does not wait for them.
+        command.env("OMPI_MCA_pmix_base_async_modex", "1");
+        command.env("OMPI_MCA_pmix_base_collect_data", "0");
         command
     }
 

@@ -20,8 +20,13 @@ struct NativeFile(ManuallyDrop<File>);
 impl Native {
     pub fn connect(config: &str) -> Result<Self> {
         let unreachable = || format!("cannot connect to the cluster of {config}");
-        let client =
-            Client::connect(&Config::load(Path::new(config))?).with_context(unreachable)?;
+        let cluster = Config::load(Path::new(config))?;
+        // A job's key reaches only its dataset.
+        let client = match std::env::var("PENSTOCK_DATASET") {
+            Ok(name) => Client::connect_to(&cluster, &name),
+            Err(_) => Client::connect(&cluster),
+        };
+        let client = client.with_context(unreachable)?;
         // Otherwise the first timed call would pay for reaching the proxy.
         client.filesystem().with_context(unreachable)?;
         Ok(Self(client))

@@ -24,6 +24,7 @@ use super::protocol::Order;
 use super::rendezvous::Rendezvous;
 use super::{Environment, Notice, Options, Source, Transfer, cores};
 use crate::Error;
+use crate::process::wait_until;
 
 /// In the rendezvous folder: how to get the data that is kept.
 pub(super) const RESCUE_FILE: &str = "README";
@@ -32,6 +33,8 @@ const FLUSH_LIMIT: Duration = Duration::from_secs(60);
 const HASTY_FLUSH_LIMIT: Duration = Duration::from_millis(500);
 /// For an agent to do what needs no other node.
 const AGENT_LIMIT: Duration = Duration::from_secs(20);
+/// For the agents to end after a failed start, whose cause may be that one of them hangs.
+const FAILED_START_LIMIT: Duration = Duration::from_secs(5);
 const EXIT_POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 struct Supervisor<'a, 'b> {
@@ -195,7 +198,7 @@ impl Supervisor<'_, '_> {
             let now = Instant::now();
             if now > self.clock.deadline(mark).map_or(patience, |it| it.min(patience)) {
                 application.signal_all(Signal::KILL);
-                crate::process::wait_until(HASTY_FLUSH_LIMIT, || application.is_all_gone());
+                wait_until(HASTY_FLUSH_LIMIT, || application.is_all_gone());
                 break;
             }
             outcome = outcome.and(self.attend(application, Some(now + EXIT_POLL_INTERVAL)));
@@ -205,6 +208,7 @@ impl Supervisor<'_, '_> {
 
     /// All mounts flush before any daemon ends.
     fn wind_down(&mut self) -> Result<(), Error> {
+        let has_started = self.phase != Phase::Starting;
         let is_calm = self.phase == Phase::Serving && !self.clock.is_ending();
         let flush_limit = if is_calm { FLUSH_LIMIT } else { HASTY_FLUSH_LIMIT };
         let was_serving = std::mem::replace(&mut self.phase, Phase::Ending) == Phase::Serving;
@@ -213,7 +217,7 @@ impl Supervisor<'_, '_> {
             outcome =
                 self.ask(Order::Unmount { flush_limit }, Some(flush_limit + AGENT_LIMIT)).map(drop);
         }
-        let late = self.crew.dismiss(AGENT_LIMIT);
+        let late = self.crew.dismiss(if has_started { AGENT_LIMIT } else { FAILED_START_LIMIT });
         if !late.is_empty() {
             let nodes = late.join(",");
             self.audience.say(format!("the agents on {nodes} do not answer, and may leave files"));
