@@ -25,10 +25,11 @@ trap 'penstock job stop' EXIT
 # Prints the write and the read bandwidth. The first argument is the component to run on.
 measure() {
   local group=$1 tasks=$2 nodes=$(($2 < 4 ? $2 : 4))
+  local transfers=$((${TOTAL_MIB:-524288} / 4 / tasks))
   shift 2
   srun --het-group="$group" --nodes="$nodes" --ntasks="$tasks" \
     --ntasks-per-node=$(((tasks + nodes - 1) / nodes)) --distribution=cyclic \
-    penstock-ior -w -R -F -C -e -t 4m -b "$((${TOTAL_MIB:-524288} / 4 / tasks * 4))m" "$@" |
+    penstock-ior -w -R -F -C -e -t 4m -b "$((transfers * 4))m" "$@" |
     awk '/^(write|read) / && !seen[$1]++ { printf "%s ", $2 }'
 }
 

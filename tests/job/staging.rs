@@ -101,6 +101,20 @@ fn data_outlives_a_killed_launcher_until_it_is_fetched_or_discarded() {
 }
 
 #[test]
+fn a_stage_out_has_what_is_still_open_on_another_node_or_behind_a_mount_that_has_gone() {
+    let site = Site::start();
+    site.batch(&format!(
+        "penstock job start {SCRATCH} --stage-out .:out
+         echo closed >mnt/n1/closed; penstock umount mnt/n1
+         perl -e 'open F, q(>mnt/n3/open); syswrite F, q(unflushed); mkdir q(held); sleep 600' &
+         until [ -e held ]; do sleep 0.1; done
+         penstock job stop; kill $!"
+    ));
+    assert_eq!(site.sh("cat out/closed out/open"), "closed\nunflushed");
+    site.await_nothing_left();
+}
+
+#[test]
 fn start_and_stop_stage_too_and_show_a_bar_on_a_terminal() {
     let site = Site::bare();
     let shown = site.sh(&format!(

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use penstock_cluster::Config;
 use serde::{Deserialize, Serialize};
 
+use super::plan::Task;
 use super::rendezvous::Rendezvous;
 use super::{Options, Source, pattern, portable};
 use crate::Error;
@@ -86,6 +87,14 @@ impl Brief {
 
     pub fn mount_on(&self, node: &str) -> PathBuf {
         pattern::expand(&self.mount, node)
+    }
+
+    /// Where the mount of this task is.
+    pub fn point_of(&self, task: Task, node: &str) -> PathBuf {
+        match task {
+            Task::StagingMount => usual_mount(&format!("{}-{node}-out", self.id)),
+            _ => self.mount_on(node),
+        }
     }
 
     /// Where the mount's path differs by node, a link to it that has the same path on all.

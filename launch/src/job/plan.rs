@@ -19,6 +19,8 @@ pub(super) enum Task {
     /// One that a permanent cluster's monitors give an id.
     DatasetProxy(SocketAddr),
     Mount,
+    /// The one for the stage-out, whose path the application does not know.
+    StagingMount,
 }
 
 /// In the order that they start in.
@@ -36,7 +38,7 @@ impl Task {
             Self::Monitor(_) => Role::Monitor,
             Self::Osd(_) => Role::Osd,
             Self::Proxy(_) | Self::DatasetProxy(_) => Role::Proxy,
-            Self::Mount => Role::Mount,
+            Self::Mount | Self::StagingMount => Role::Mount,
         }
     }
 }
@@ -49,6 +51,7 @@ impl fmt::Display for Task {
             Self::Proxy(id) => write!(f, "proxy.{id}"),
             Self::DatasetProxy(_) => f.write_str("proxy"),
             Self::Mount => f.write_str("mount"),
+            Self::StagingMount => f.write_str("staging-mount"),
         }
     }
 }

@@ -30,6 +30,11 @@ pub(super) enum Order {
         epoch: u64,
         limit: Duration,
     },
+    /// Each of the `nodes` mounts for the stage-out.
+    MountForStaging {
+        nodes: Vec<String>,
+        limit: Duration,
+    },
     /// Each of the `nodes` copies a part.
     Copy {
         transfer: Transfer,

@@ -66,6 +66,10 @@ impl Transfer {
         }
     }
 
+    pub(super) fn is_outward(&self) -> bool {
+        self.direction == Direction::Out
+    }
+
     /// Whether each node has a tree of its own to copy, rather than a part of one.
     pub(super) fn is_for_each_node(&self) -> bool {
         pattern::varies(&self.inside) || pattern::varies(&self.outside)

@@ -84,8 +84,8 @@ impl Nursery {
                 // It may go early, since the cluster's own proxies take over.
                 (tether.parting, tether.heeded) = (Signal::TERM, &[SIGTERM]);
             }
-            Task::Mount => {
-                command.args(["mount", "--foreground"]).arg(self.brief.mount_on(&self.node));
+            Task::Mount | Task::StagingMount => {
+                command.args(["mount", "--foreground"]).arg(self.brief.point_of(task, &self.node));
                 command.args(self.brief.read_only.then_some("--read-only"));
                 if let Some(name) = &self.brief.dataset {
                     command.args(["--filesystem", name]);

@@ -8,7 +8,7 @@ mod survey;
 
 use std::collections::BTreeMap;
 use std::io::{self, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::thread;
@@ -49,7 +49,8 @@ struct Agent {
     premises: Premises,
     nursery: Nursery,
     tasks: BTreeMap<Task, Child>,
-    copy: Option<(Serial, Child)>,
+    /// With the mount that it goes through.
+    copy: Option<(Serial, Child, PathBuf)>,
     port: Option<HeldPort>,
     /// When it clears the node of its own accord.
     deadline: Option<Instant>,
@@ -164,25 +165,32 @@ impl Agent {
     fn obey(&mut self, serial: Serial, order: Order) -> Result<Option<Answer>, Error> {
         match order {
             Order::Start { role, epoch, limit } => return self.start(serial, role, epoch, limit),
+            Order::MountForStaging { nodes, limit } if nodes.contains(&self.node) => {
+                self.premises.make_staging_point()?;
+                return self.spawn(serial, &[Task::StagingMount], 0, limit);
+            }
             Order::Copy { transfer, nodes } => {
                 if let Some(part) = nodes.iter().position(|node| *node == self.node) {
-                    let flag = format!("--part={part}/{}", nodes.len());
+                    let part = format!("--part={part}/{}", nodes.len());
+                    let part = (!transfer.is_for_each_node()).then_some(part.as_str());
+                    // The original is about to go, so a like size and time are not proof enough.
+                    let checksum = transfer.is_outward().then_some("--checksum");
                     return self.copy(
                         serial,
                         &transfer,
-                        (!transfer.is_for_each_node()).then_some(&flag),
+                        &Vec::from_iter(part.into_iter().chain(checksum)),
                     );
                 }
             }
             Order::FinishCopy { transfer, node } if node == self.node => {
-                return self.copy(serial, &transfer, Some("--finish"));
+                return self.copy(serial, &transfer, &["--finish"]);
             }
             Order::Keep => self.premises.keep()?,
             Order::Discard => self.premises.discard()?,
             Order::Unmount { flush_limit } => self.unmount(flush_limit)?,
             Order::Hold(time) => self.deadline = Some(Instant::now() + time),
             Order::Reprieve => self.deadline = None,
-            Order::FinishCopy { .. } | Order::Quit => {}
+            Order::MountForStaging { .. } | Order::FinishCopy { .. } | Order::Quit => {}
         }
         Ok(Some(Answer::Done))
     }
@@ -208,8 +216,19 @@ impl Agent {
         if role == Role::Mount {
             self.premises.make_mount_point()?;
         }
-        let mut started = Vec::new();
-        for task in tasks {
+        self.spawn(serial, &tasks, epoch, limit)
+    }
+
+    /// The tasks have one role. The answer comes once they serve.
+    fn spawn(
+        &mut self,
+        serial: Serial,
+        tasks: &[Task],
+        epoch: u64,
+        limit: Duration,
+    ) -> Result<Option<Answer>, Error> {
+        let (role, mut started) = (tasks[0].role(), Vec::new());
+        for &task in tasks {
             let child = self.nursery.start(task)?;
             started.push((task, child.pid()));
             self.tasks.insert(task, child);
@@ -230,14 +249,18 @@ impl Agent {
         &mut self,
         serial: Serial,
         transfer: &Transfer,
-        flag: Option<&str>,
+        flags: &[&str],
     ) -> Result<Option<Answer>, Error> {
-        let (from, to) = transfer.on(&self.node, &self.premises.mount_point());
+        let point = match transfer.is_outward() {
+            true => self.premises.staging_point(),
+            false => self.premises.mount_point(),
+        };
+        let (from, to) = transfer.on(&self.node, &point);
         let mut command = self.nursery.command();
-        command.args(["cp", "--json", "--parents"]).args(flag).args([from, to]);
+        command.args(["cp", "--json", "--parents"]).args(flags).args([from, to]);
         let mut child = self.nursery.start_helper("cp", command.stdout(Stdio::piped()))?;
         let lines = child.take_output().into_iter().flat_map(protocol::lines);
-        self.copy = Some((serial, child));
+        self.copy = Some((serial, child, point));
         let (node, events) = (self.node.clone(), self.events.clone());
         thread::spawn(move || {
             for progress in lines.flat_map(|line| serde_json::from_str(&line)) {
@@ -250,9 +273,14 @@ impl Agent {
 
     /// Its last progress has been reported by now, so the answer follows that.
     fn end_copy(&mut self, ended: Serial) {
-        if let Some((serial, child)) = self.copy.take_if(|(serial, _)| *serial == ended) {
-            self.answer(serial, child.finish(ANSWER_LIMIT).map(|()| Answer::Done));
-        }
+        let Some((serial, child, point)) = self.copy.take_if(|(serial, ..)| *serial == ended)
+        else {
+            return;
+        };
+        // To the copy, a bare mount point is an empty tree.
+        let gone = || Error::Job(format!("the mount on {} has gone", point.display()));
+        let is_mounted = |()| penstock_mount::server_of(&point).ok_or_else(gone);
+        self.answer(serial, child.finish(ANSWER_LIMIT).and_then(is_mounted).map(|_| Answer::Done));
     }
 
     fn reap(&mut self) {
@@ -265,9 +293,9 @@ impl Agent {
     fn unmount(&mut self, flush_limit: Duration) -> Result<(), Error> {
         // A process that waits for a mount may not end before the mount does.
         let mut copy = self.copy.take();
-        copy.iter_mut().for_each(|(_, child)| child.kill());
-        let flushed = self.tasks.remove(&Task::Mount).map(|mount| mount.stop(flush_limit));
-        flushed.unwrap_or(Ok(()))
+        copy.iter_mut().for_each(|(_, child, _)| child.kill());
+        let mounts = self.tasks.extract_if(.., |task, _| task.role() == Role::Mount);
+        mounts.map(|(_, mount)| mount.stop(flush_limit)).last().unwrap_or(Ok(()))
     }
 
     fn answer(&self, serial: Serial, outcome: Result<Answer, Error>) {

@@ -9,6 +9,7 @@ use rustix::process::geteuid;
 
 use crate::Error;
 use crate::job::brief::Brief;
+use crate::job::plan::Task;
 use crate::job::rendezvous::unless_missing;
 
 /// In a store, it tells a site's epilog to leave the store alone.
@@ -59,6 +60,16 @@ impl Premises {
         made.map_err(Error::at("make the mount point", &point))
     }
 
+    pub fn staging_point(&self) -> PathBuf {
+        self.brief.point_of(Task::StagingMount, &self.node)
+    }
+
+    pub fn make_staging_point(&self) -> Result<(), Error> {
+        let point = self.staging_point();
+        penstock_mount::clear_dead(&point)?;
+        make_private(&point).map_err(Error::at("make the mount point", &point))
+    }
+
     /// Of nodes that share a file tree, the first makes it.
     pub fn make_link(&self) -> Result<(), Error> {
         let Some(link) = self.brief.link() else { return Ok(()) };
@@ -83,14 +94,15 @@ impl Premises {
 
     /// Call it once the daemons and the mount's process have ended.
     pub fn clear(&mut self) -> Result<(), Error> {
-        let unmounted = penstock_mount::clear_dead(&self.mount_point());
+        let unmounted = penstock_mount::clear_dead(&self.mount_point())
+            .and(penstock_mount::clear_dead(&self.staging_point()));
         let discarded = if self.is_keeping { Ok(()) } else { self.discard() };
         // These stay if they are in use or hold anything, and another node may have been first.
         if let Some(link) = self.brief.link() {
             let _ = fs::remove_file(link);
         }
         let usual = self.brief.has_usual_mount().then(|| self.mount_point());
-        for folder in self.made.iter().chain(&usual).rev() {
+        for folder in self.made.iter().chain(&usual).chain([&self.staging_point()]).rev() {
             let _ = fs::remove_dir(folder);
         }
         discarded.and(unmounted.map_err(Error::from))

@@ -13,7 +13,7 @@ use rustix::process::Pid;
 
 use crate::Error;
 use crate::job::brief::Brief;
-use crate::job::plan::Task;
+use crate::job::plan::{Role, Task};
 use crate::job::protocol::Answer;
 use crate::process::wait_until;
 use crate::readiness::{agreed_map, serves, votes};
@@ -27,7 +27,9 @@ pub(super) fn wait(
     node: &str,
 ) -> Result<Option<Answer>, Error> {
     match *tasks {
-        [(Task::Mount, pid)] => mount_serves(&brief.mount_on(node), pid, limit),
+        [(task, pid)] if task.role() == Role::Mount => {
+            mount_serves(&brief.point_of(task, node), pid, limit)
+        }
         _ => {
             let config = brief.load_config()?;
             // The connection ends with the call, so that no RDMA resource is open during a fork.
@@ -69,7 +71,7 @@ async fn daemons_serve(
                 }
                 return Ok(Answer::Done);
             }
-            Task::Mount => {}
+            Task::Mount | Task::StagingMount => {}
         }
     }
     Ok(Answer::Serving(agreed_map(&monitors).await?.epoch.0))

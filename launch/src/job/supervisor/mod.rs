@@ -29,8 +29,8 @@ use crate::process::wait_until;
 /// In the rendezvous folder: how to get the data that is kept.
 pub(super) const RESCUE_FILE: &str = "README";
 const FLUSH_LIMIT: Duration = Duration::from_secs(60);
-/// For when the daemons or the time to wait for them are gone.
-const HASTY_FLUSH_LIMIT: Duration = Duration::from_millis(500);
+/// For processes to go after SIGKILL.
+const KILL_LIMIT: Duration = Duration::from_millis(500);
 /// For an agent to do what needs no other node.
 const AGENT_LIMIT: Duration = Duration::from_secs(20);
 /// For the agents to end after a failed start, whose cause may be that one of them hangs.
@@ -198,7 +198,7 @@ impl Supervisor<'_, '_> {
             let now = Instant::now();
             if now > self.clock.deadline(mark).map_or(patience, |it| it.min(patience)) {
                 application.signal_all(Signal::KILL);
-                wait_until(HASTY_FLUSH_LIMIT, || application.is_all_gone());
+                wait_until(KILL_LIMIT, || application.is_all_gone());
                 break;
             }
             outcome = outcome.and(self.attend(application, Some(now + EXIT_POLL_INTERVAL)));
@@ -206,11 +206,14 @@ impl Supervisor<'_, '_> {
         outcome
     }
 
+    fn flush_limit(&self) -> Duration {
+        if self.clock.is_ending() { self.clock.grace / 10 } else { FLUSH_LIMIT }
+    }
+
     /// All mounts flush before any daemon ends.
     fn wind_down(&mut self) -> Result<(), Error> {
         let has_started = self.phase != Phase::Starting;
-        let is_calm = self.phase == Phase::Serving && !self.clock.is_ending();
-        let flush_limit = if is_calm { FLUSH_LIMIT } else { HASTY_FLUSH_LIMIT };
+        let flush_limit = self.flush_limit();
         let was_serving = std::mem::replace(&mut self.phase, Phase::Ending) == Phase::Serving;
         let mut outcome = Ok(());
         if was_serving {

@@ -6,9 +6,9 @@ use std::time::Instant;
 use penstock_cluster::Size;
 
 use super::asking::Round;
-use super::{AGENT_LIMIT, RESCUE_FILE, Supervisor};
+use super::{AGENT_LIMIT, FLUSH_LIMIT, RESCUE_FILE, Supervisor};
 use crate::Error;
-use crate::job::plan::Task;
+
 use crate::job::protocol::Order;
 use crate::job::rendezvous::Rendezvous;
 use crate::job::{Transfer, program, quoted};
@@ -33,7 +33,8 @@ impl Supervisor<'_, '_> {
         if options.stage_out.is_empty() && self.owed.is_empty() {
             self.ask(Order::Discard, Some(AGENT_LIMIT))?;
         }
-        options.stage_in.iter().try_for_each(|transfer| self.copy(transfer)?)?;
+        let nodes = self.crew.launcher.nodes();
+        options.stage_in.iter().try_for_each(|transfer| self.copy(transfer, &nodes)?)?;
         if !options.stage_out.is_empty() {
             self.folder.write(&options.stage_out)?;
             self.owed = options.stage_out.clone();
@@ -54,9 +55,17 @@ impl Supervisor<'_, '_> {
         if self.owed.is_empty() {
             return Ok(());
         }
-        let mut outcome = Ok(());
+        // A process that lives on may have unflushed writes, and could add to them during the copy.
+        let serial = self.crew.tell(Order::Unmount { flush_limit: self.flush_limit() });
+        let mut outcome =
+            self.gather(&mut Round::new(serial, Some(FLUSH_LIMIT + AGENT_LIMIT)))?.map(drop);
+        let mounted: Vec<_> = self.crew.present.iter().take(MAX_PARTS).cloned().collect();
+        self.ask(
+            Order::MountForStaging { nodes: mounted.clone(), limit: AGENT_LIMIT },
+            Some(2 * AGENT_LIMIT),
+        )?;
         for transfer in self.owed.clone() {
-            outcome = outcome.and(self.copy(&transfer)?);
+            outcome = outcome.and(self.copy(&transfer, &mounted)?);
         }
         outcome.and_then(|()| self.release())
     }
@@ -79,11 +88,14 @@ impl Supervisor<'_, '_> {
     }
 
     /// The outer error says that it was cut short, and the inner one that it is incomplete.
-    fn copy(&mut self, transfer: &Transfer) -> Result<Result<(), Error>, Error> {
-        let has_mount = |node: &&String| !self.losses.contains(&((*node).clone(), Task::Mount));
+    fn copy(
+        &mut self,
+        transfer: &Transfer,
+        mounted: &[String],
+    ) -> Result<Result<(), Error>, Error> {
+        let is_present = |node: &&String| self.crew.present.contains(*node);
         let most = if transfer.is_for_each_node() { usize::MAX } else { MAX_PARTS };
-        let nodes: Vec<_> =
-            self.crew.present.iter().filter(has_mount).take(most).cloned().collect();
+        let nodes: Vec<_> = mounted.iter().filter(is_present).take(most).cloned().collect();
         let Some(node) = nodes.first().cloned() else {
             return Err(Error::Job(format!("no node has a mount left for the {transfer}")));
         };
