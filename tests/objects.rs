@@ -1,11 +1,12 @@
 //! Objects on a cluster of real processes.
 
 mod harness;
+#[path = "harness/seccomp.rs"]
+mod seccomp;
 
 use std::fs;
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream};
-use std::os::unix::process::CommandExt;
 use std::process::Command;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::thread;
@@ -19,6 +20,7 @@ use penstock_cluster::{Actor, OsdId};
 use penstock_liop::{ObjectName, v1};
 use penstock_runtime::{Pool, Shard, ShardOptions};
 use rustix::process::{Pid, Signal, kill_process};
+use seccomp::refusing;
 use serde_json::json;
 
 const MIB: usize = 1 << 20;
@@ -353,33 +355,10 @@ fn version_1_finds_a_file_by_path_and_reads_it() {
     });
 }
 
-/// Refuses `io_uring_setup` to the command and its children, as Docker's default profile does.
-fn without_io_uring(command: &mut Command) -> &mut Command {
-    use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET, SECCOMP_RET_ALLOW, SECCOMP_RET_ERRNO};
-    let step = |code: u32, jf, k| libc::sock_filter { code: code as u16, jt: 0, jf, k };
-    let mut steps = [
-        step(BPF_LD | BPF_ABS, 0, 0),
-        step(BPF_JMP | BPF_JEQ, 1, libc::SYS_io_uring_setup as u32),
-        step(BPF_RET, 0, SECCOMP_RET_ERRNO | libc::EPERM as u32),
-        step(BPF_RET, 0, SECCOMP_RET_ALLOW),
-    ];
-    let install = move || {
-        let program = libc::sock_fprog { len: steps.len() as u16, filter: steps.as_mut_ptr() };
-        rustix::thread::set_no_new_privs(true)?;
-        // SAFETY: the program outlives the call, which copies it.
-        match unsafe { libc::prctl(libc::PR_SET_SECCOMP, libc::SECCOMP_MODE_FILTER, &program) } {
-            0 => Ok(()),
-            _ => Err(std::io::Error::last_os_error()),
-        }
-    };
-    // SAFETY: between fork and exec, `install` makes only system calls.
-    unsafe { command.pre_exec(install) }
-}
-
 #[test]
 fn where_io_uring_is_refused_the_fallback_runs_and_says_so_once() {
     let cluster = Cluster::unborn();
-    succeed(without_io_uring(cluster.dev("up").args(["--osd-size", "256m"])));
+    succeed(refusing(libc::SYS_io_uring_setup, cluster.dev("up").args(["--osd-size", "256m"])));
     round_trip(&cluster, "object", 9 * MIB);
     assert_eq!(cluster.log("osd.0").matches("using epoll").count(), 1);
     assert_contains(&cluster.run(&["status"]), "epoll");

@@ -8,7 +8,7 @@ use tempfile::TempDir;
 
 use crate::checkup::{Checkup, after_mounting, doctor, under};
 use crate::harness::{Cluster, assert_contains, penstock, refusal, succeed};
-use crate::kernel::refusing;
+use crate::seccomp::refusing;
 
 const CHECKS: [&str; 7] =
     ["rdma", "locked-memory", "io-uring", "fuse", "direct-io", "numa", "reachability"];

@@ -9,4 +9,6 @@ mod harness;
 mod in_guest;
 mod kernel;
 mod reachability;
+#[path = "../harness/seccomp.rs"]
+mod seccomp;
 mod site;
