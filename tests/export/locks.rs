@@ -47,7 +47,10 @@ fn a_lock_outlives_its_connection_but_not_its_opening() {
         let session = client.with_objects(async move |objects| {
             let session = connect(&objects).await;
             session.call(Resume { client: ClientId(7), connection }).await.unwrap();
-            let reopen = Reopen { files: vec![Held { open, inode, flags }].into() };
+            let reopen = Reopen {
+                files: vec![Held { open, inode, flags }].into(),
+                capabilities: Vec::new().into(),
+            };
             assert!(session.call(reopen).await.unwrap().is_empty());
             let locked = match connection {
                 0 => session.call(SetLock { inode, claim, ticket: None }).await.map(drop),
