@@ -1,6 +1,7 @@
 //! OSDs under kernels, file systems and cpusets that give them less than they would like.
 
 use std::fs;
+use std::process::Command;
 
 use crate::checkup::{Checkup, after_mounting, under};
 use crate::harness::{Cluster, assert_contains, succeed};
