@@ -136,3 +136,14 @@ fn fsx_finds_nothing_wrong() {
     assert_contains(&succeed(&mut fsx), "All operations completed A-OK");
     assert_holds(&rig.backing("file"), &fs::read(rig.b.at("file")).unwrap());
 }
+
+#[test]
+fn a_long_write_that_begins_off_a_page_is_buffered_only_at_its_ends() {
+    let (rig, data) = (Rig::with("--osds 1"), pattern(9, 3 * MIB));
+    let file = rig.client().create("file").unwrap();
+    file.write_at(&data, 100).unwrap();
+    file.close().unwrap();
+    assert_holds(&rig.backing("file"), &[&[0; 100], &data[..]].concat());
+    let status = rig.await_count("direct_bytes_written", 2 * MIB);
+    assert!(osd_total(&status, "buffered_bytes_written") < MIB as u64 / 2, "{status}");
+}

@@ -4,6 +4,7 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::os::unix::fs::{FileExt, MetadataExt};
 
+use penstock_client::{Errno, Error};
 use rustix::process::Signal;
 
 use crate::harness::{assert_contains, is_alive, wait_for};
@@ -78,4 +79,20 @@ fn a_proxy_that_stops_tidies_up_and_the_next_gives_the_same_numbers() {
     assert_holds(&rig.a.at("kept"), b"kept");
     assert_eq!(rig.b.at("kept").metadata().unwrap().ino(), number);
     assert!(orphan.write_all_at(b"lost", 0).and_then(|()| orphan.sync_all()).is_err());
+}
+
+#[test]
+fn open_files_can_be_written_when_the_proxy_will_open_no_more() {
+    let rig = Rig::with("--osds 1");
+    rig.cluster.kill("proxy.0");
+    rig.home.sh("ulimit -n 200; ./penstock dev up cluster");
+    let client = rig.client();
+    let files = Vec::from_iter((0..150).map(|name| client.create(name.to_string()).unwrap()));
+    assert_eq!(client.create("more").err(), Some(Error::Refused(Errno::EMFILE)));
+    assert!(!rig.backing("more").exists());
+    files[0].write_at(b"kept", 0).unwrap();
+    files[0].sync().unwrap();
+    assert_holds(&rig.backing("0"), b"kept");
+    drop(files);
+    wait_for("room", || client.create("more").ok());
 }

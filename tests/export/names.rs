@@ -9,7 +9,7 @@ use rustix::fs::{
 };
 use rustix::io::Errno;
 
-use crate::harness::{assert_contains, refusal};
+use crate::harness::{assert_contains, refusal, wait_for};
 use crate::mounts::{MIB, assert_holds, open_to_write, pattern};
 use crate::rig::{Rig, names_in};
 
@@ -129,4 +129,13 @@ fn files_are_written_while_their_directory_is_renamed_to_and_fro() {
     for name in 0..30 {
         assert_holds(&rig.backing(&format!("{renames}/{name}")), name.to_string().as_bytes());
     }
+}
+
+#[test]
+fn an_orphan_that_could_not_be_removed_at_its_close_goes_with_its_directory() {
+    let rig = Rig::start();
+    rig.a.sh("mkdir d; : > d/f; exec 3< d/f; rm d/f; chmod 555 d");
+    wait_for("the close", || rig.cluster.log("proxy.0").contains("cannot tidy up").then_some(()));
+    rig.a.sh("chmod 755 d; rmdir d");
+    rig.await_names(&[]);
 }

@@ -59,21 +59,23 @@ impl Objects {
         attempt: impl AsyncFn(&dyn Channel, Epoch, bool) -> Result<T, CallError>,
     ) -> Result<Option<T>, Error> {
         let (start, mut pause, mut damaged) = (now(), FIRST_PAUSE, 0);
-        let mut is_in_doubt = false;
+        // The last that was sent an attempt which may have taken effect, or may yet.
+        let mut doubted: Option<Primary> = None;
         loop {
             let map = self.monitors.map();
             let Some(group) = locate(&map) else {
                 return Ok(None);
             };
             let cause = 'attempt: {
-                let Some(primary) = Primary::of(group, &map) else {
+                let kept = doubted.filter(|it| map.is_export() && it.may_answer(&map));
+                let Some(primary) = kept.or_else(|| Primary::of(group, &map)) else {
                     break 'attempt format!("every OSD that holds group {group} is down");
                 };
                 let mut was_sent = false;
                 let exchange = async {
                     let channel = self.connections.channel(primary.endpoint).await?;
                     was_sent = true;
-                    attempt(&*channel, map.epoch, is_in_doubt).await
+                    attempt(&*channel, map.epoch, doubted.is_some()).await
                 };
                 let hopeless = self.until_hopeless(primary, map.epoch, start);
                 let error = match select(pin!(exchange), pin!(hopeless)).await {
@@ -88,7 +90,7 @@ impl Objects {
                     CallError::Refused(Refusal::Unavailable) => {}
                     CallError::BadReply | CallError::Refused(Refusal::Failed(Errno::EBADMSG)) => {
                         tracing::warn!("{}: {error}", primary.osd);
-                        is_in_doubt |= was_sent;
+                        doubted = was_sent.then_some(primary).or(doubted);
                         damaged += 1;
                         if damaged == DAMAGED_ATTEMPTS {
                             return Err(Errno::EIO.into());
@@ -99,7 +101,7 @@ impl Objects {
                         return Err(error.into());
                     }
                     CallError::Transport(_) | CallError::Refused(Refusal::InDoubt) => {
-                        is_in_doubt |= was_sent;
+                        doubted = was_sent.then_some(primary).or(doubted);
                     }
                 }
                 format!("{}: {error}", primary.osd)

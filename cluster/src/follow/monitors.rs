@@ -163,7 +163,7 @@ impl Monitors {
         process: u64,
         report: impl AsyncFnMut() -> Report,
     ) -> MonitorError {
-        self.beacon(Daemon::Osd(id), process, report).await
+        self.beacon(Daemon::Osd(id), process, report, drop).await
     }
 
     /// As [`beacon_osd`](Self::beacon_osd), for a proxy.
@@ -173,14 +173,17 @@ impl Monitors {
         process: u64,
         report: impl AsyncFnMut() -> Report,
     ) -> MonitorError {
-        self.beacon(Daemon::Proxy(id), process, report).await
+        self.beacon(Daemon::Proxy(id), process, report, drop).await
     }
 
-    async fn beacon(
+    /// As [`beacon_osd`](Self::beacon_osd). Each time the leader has taken the last report,
+    /// `acknowledged` is given the epoch of its map.
+    pub async fn beacon(
         &self,
         daemon: Daemon,
         process: u64,
         mut report: impl AsyncFnMut() -> Report,
+        mut acknowledged: impl FnMut(Epoch),
     ) -> MonitorError {
         let cluster = self.view.cluster;
         loop {
@@ -194,7 +197,8 @@ impl Monitors {
                     _ => tracing::warn!("a beacon was refused: {error}"),
                 },
                 Err(error @ MonitorError::Key(_)) => tracing::warn!("{error}"),
-                _ => {}
+                Err(_) => {}
+                Ok(epoch) => acknowledged(epoch),
             }
             sleep(self.until_round(BEACON_INTERVAL)).await;
         }

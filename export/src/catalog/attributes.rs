@@ -96,6 +96,7 @@ impl Catalog {
             let mut open = lock(&open);
             if call.end > known.size && call.revision == open.revision {
                 // It is fallocate(2). Unlike a truncation, this cannot cut off a write that is landing.
+                // A report of writes that were cut off in the tree looks the same, and regrows the file.
                 fs::fallocate(&file.node, FallocateFlags::empty(), call.end - 1, 1)?;
             }
             match known.mode.privilege_bits() {

@@ -49,7 +49,7 @@ impl Catalog {
             let cookie = LAST.min(Cookie(offset + Cookie::DOT_DOT.0));
             match self.find(&directory, name).and_then(|file| entry(cookie, name, &file)) {
                 // It has gone since, or is an orphan or a mount point.
-                Err(Errno::NOENT | Errno::XDEV) => {}
+                Err(Errno::NOENT | Errno::STALE | Errno::XDEV) => {}
                 found => entries.push(found?),
             }
         }

@@ -41,11 +41,19 @@ pub struct Catalog {
     moves: RwLock<()>,
     name_turns: Turns,
     file_turns: Turns,
-    /// That of the files that are not open. No earlier process of this proxy gave out one so high.
+    /// That of the files that are not open. No earlier term of this proxy gave out one so high.
     first_revision: Revision,
     revisions_made: AtomicU64,
-    /// What the names of this process's orphans begin with.
+    /// What the names of this term's orphans begin with.
     orphan_prefix: String,
+    max_open_files: usize,
+}
+
+#[derive(Clone, Copy)]
+pub struct Limits {
+    pub cache_bytes: usize,
+    /// Calls that are under way together may pass it by one each.
+    pub open_files: usize,
 }
 
 /// A file that has been reached, and its number.
@@ -72,18 +80,19 @@ impl Catalog {
         (tree, root_identity): (Tree, Identity),
         filesystem: FilesystemId,
         first_revision: Revision,
-        cache_bytes: usize,
+        limits: Limits,
     ) -> Self {
         Self {
             tree,
             root: filesystem.root(),
-            table: Mutex::new(Table::new(filesystem.root(), root_identity, cache_bytes)),
+            table: Mutex::new(Table::new(filesystem.root(), root_identity, limits.cache_bytes)),
             moves: RwLock::default(),
             name_turns: Turns::default(),
             file_turns: Turns::default(),
             first_revision,
             revisions_made: AtomicU64::new(0),
             orphan_prefix: format!(".penstock-unlinked.{:016x}.", random()),
+            max_open_files: limits.open_files,
         }
     }
 
@@ -160,14 +169,18 @@ impl Catalog {
             self.reach(parent)?.node.open(OFlags::RDONLY)
         };
         let opened = match file.node.open(OFlags::RDONLY) {
-            Err(_) if file.node.kind()? != FileKind::Directory => of_parent(),
+            Err(Errno::ACCESS | Errno::LOOP | Errno::NXIO)
+                if file.node.kind()? != FileKind::Directory =>
+            {
+                of_parent()
+            }
             opened => opened,
         };
         match opened.map(fsync) {
             // Its file system has no such call, and so nothing to wait for.
             Ok(Err(Errno::INVAL)) => Ok(()),
-            Ok(outcome) => outcome,
-            Err(_) => self.tree.sync_all(),
+            Err(Errno::ACCESS) => self.tree.sync_all(),
+            outcome => outcome?,
         }
     }
 }

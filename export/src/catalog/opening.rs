@@ -17,6 +17,10 @@ impl Catalog {
         self.table().open_file(inode)
     }
 
+    fn check_room_to_open(&self) -> Result<()> {
+        require(self.table().open_count() < self.max_open_files, Errno::MFILE)
+    }
+
     /// Makes a regular file and opens it, or fails with `EEXIST`.
     pub fn create(
         &self,
@@ -27,6 +31,7 @@ impl Catalog {
     ) -> Result<Attributes> {
         let directory = self.reach(directory)?;
         self.check_new_name(name)?;
+        self.check_room_to_open()?;
         let file = {
             let (_still, _name) =
                 (self.hold_still(), self.name_turns.take((directory.inode, name)));
@@ -48,8 +53,10 @@ impl Catalog {
         let file = {
             let (_still, _turn) = (self.hold_still(), self.file_turns.take(inode));
             let file = self.follow(inode)?;
-            let open = self.open_file(inode);
-            open.map_or(Ok(()), |open| lock(&open).take_back())?;
+            match self.open_file(inode) {
+                Some(open) => lock(&open).take_back()?,
+                None => self.check_room_to_open()?,
+            }
             if flags.contains(OpenFlags::EXECUTE) {
                 fs::access(file.node.alias(), fs::Access::EXEC_OK)?;
             }
@@ -124,7 +131,7 @@ impl Catalog {
         }
     }
 
-    /// For a proxy that is stopping.
+    /// For a term that has ended.
     pub fn close_all(&self) {
         let _moving = self.begin_move();
         let open = self.table().open_files();

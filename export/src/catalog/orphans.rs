@@ -3,14 +3,14 @@
 //! leave to put it.
 
 use penstock_p9p::{FileKind, Inode};
-use rustix::fs::{AtFlags, renameat, unlinkat};
+use rustix::fs::{AtFlags, Dir, OFlags, renameat, unlinkat};
 use rustix::io::{Errno, Result};
 
 use super::{Catalog, Found};
 use crate::tree::{check_name, require};
 
 impl Catalog {
-    /// Those of other processes are shown, so that what a killed proxy has left can be removed.
+    /// Those of other terms are shown, so that what a killed proxy has left can be removed.
     pub(super) fn is_orphan_name(&self, name: &[u8]) -> bool {
         name.starts_with(self.orphan_prefix.as_bytes())
     }
@@ -46,6 +46,23 @@ impl Catalog {
                 Ok(()) => self.table().note_orphan(orphan, (parent.inode, &name)),
                 Err(Errno::NOENT) => {}
                 Err(errno) => return Err(errno),
+            }
+        }
+        // If any is left, the directory's removal fails and says so.
+        let _ = self.sweep(directory);
+        Ok(())
+    }
+
+    /// Removes the orphans that could not be removed at their last close. It stops at any other name.
+    fn sweep(&self, directory: &Found) -> Result<()> {
+        require(directory.node.kind()? == FileKind::Directory, Errno::NOTDIR)?;
+        for entry in Dir::read_from(directory.node.open(OFlags::RDONLY)?)? {
+            match entry?.file_name().to_bytes() {
+                b"." | b".." => {}
+                name if self.is_orphan_name(name) => {
+                    unlinkat(&directory.node, name, AtFlags::empty())?
+                }
+                _ => break,
             }
         }
         Ok(())

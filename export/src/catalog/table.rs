@@ -35,6 +35,7 @@ pub struct Table {
     idle_files: LinkedHashSet<Inode>,
     /// The open files that have lost their names, and lie under ones of this proxy's making.
     orphans: BTreeSet<Inode>,
+    open_count: usize,
     /// Counts the moves that this proxy has made.
     clock: u64,
 }
@@ -74,6 +75,7 @@ impl Table {
             idle_directories: LinkedHashSet::new(),
             idle_files: LinkedHashSet::new(),
             orphans: BTreeSet::new(),
+            open_count: 0,
             clock: 0,
         }
     }
@@ -172,6 +174,10 @@ impl Table {
         self.entries.get(&inode)?.open.clone()
     }
 
+    pub fn open_count(&self) -> usize {
+        self.open_count
+    }
+
     pub fn open_files(&self) -> Vec<Inode> {
         self.entries.iter().filter(|(_, entry)| entry.open.is_some()).map(|(&it, _)| it).collect()
     }
@@ -201,7 +207,9 @@ impl Table {
     /// Changes an entry, and makes it the last to be forgotten.
     fn update(&mut self, inode: Inode, change: impl FnOnce(&mut Entry)) -> Option<()> {
         let entry = self.entries.get_mut(&inode)?;
+        self.open_count -= usize::from(entry.open.is_some());
         change(entry);
+        self.open_count += usize::from(entry.open.is_some());
         let idle =
             if entry.is_directory { &mut self.idle_directories } else { &mut self.idle_files };
         idle.remove(&inode);

@@ -18,6 +18,9 @@ use crate::locating::{Access, Located};
 use crate::tree::Node;
 use crate::workers::Workers;
 
+/// Less than this is not worth a copy and a transfer of its own.
+const MIN_REALIGNED_BYTES: usize = 256 << 10;
+
 const READ_DIRECTLY: Counter = Counter("direct_bytes_read");
 const READ_BUFFERED: Counter = Counter("buffered_bytes_read");
 const WRITTEN_DIRECTLY: Counter = Counter("direct_bytes_written");
@@ -108,17 +111,24 @@ impl Descriptor {
         Ok(data.freeze())
     }
 
-    pub async fn write(&self, mut offset: u64, mut data: Bytes) -> Result<Landed, Errno> {
-        let whole_bytes = data.len() - data.len() % page_bytes();
-        let is_aligned = offset.is_multiple_of(page_bytes() as u64)
-            && data.as_ptr().addr().is_multiple_of(PAGE_BYTES);
-        if let Some(direct) = self.direct().filter(|_| is_aligned && whole_bytes > 0) {
-            let writing = file::write_at(&direct.0, offset, data.slice(..whole_bytes));
-            if self.unless_refused(writing.await)?.is_some() {
-                WRITTEN_DIRECTLY.add(whole_bytes);
-                (offset, data) = (offset + whole_bytes as u64, data.slice(whole_bytes..));
-            }
+    /// Whole pages that lie askew in memory are copied to `spare`, if it has room at once.
+    pub async fn write(&self, offset: u64, data: Bytes, spare: &Pool) -> Result<Landed, Errno> {
+        let lead = data.len().min((offset.next_multiple_of(page_bytes() as u64) - offset) as usize);
+        let end = data.len() - (data.len() - lead) % page_bytes();
+        if let Some(direct) = self.direct().filter(|_| lead < end)
+            && let Some(pages) = aligned(data.slice(lead..end), spare)
+            && let writing = file::write_at(&direct.0, offset + lead as u64, pages)
+            && self.unless_refused(writing.await)?.is_some()
+        {
+            WRITTEN_DIRECTLY.add(end - lead);
+            let first = self.write_buffered(offset, data.slice(..lead)).await?;
+            let last = self.write_buffered(offset + end as u64, data.slice(end..)).await?;
+            return Ok(first.max(last));
         }
+        self.write_buffered(offset, data).await
+    }
+
+    async fn write_buffered(&self, offset: u64, data: Bytes) -> Result<Landed, Errno> {
         if data.is_empty() {
             return Ok(Landed::InFileSystem);
         }
@@ -165,6 +175,19 @@ impl Drop for Descriptor {
     }
 }
 
+/// It never waits, since the write's permit would grow old.
+fn aligned(pages: Bytes, spare: &Pool) -> Option<Bytes> {
+    if pages.as_ptr().addr().is_multiple_of(PAGE_BYTES) {
+        return Some(pages);
+    }
+    if pages.len() < MIN_REALIGNED_BYTES || spare.has_line() {
+        return None;
+    }
+    let mut copy = spare.try_allocate(pages.len())?;
+    copy.copy_from_slice(&pages);
+    Some(copy.freeze())
+}
+
 /// The kernel's, which may be larger than the pool's. A page is never shared by both kinds of write.
 fn page_bytes() -> usize {
     rustix::param::page_size().max(PAGE_BYTES)
@@ -200,8 +223,9 @@ mod tests {
         });
         let descriptor = Descriptor::new(files, located, shares_cache, Workers::start(1).unwrap());
         Shard::new(ShardOptions::default()).unwrap().block_on(async {
-            let data = Pool::new(bytes).unwrap().allocate(bytes).await.freeze();
-            descriptor.hand_over(descriptor.write(0, data).await.unwrap()).await.unwrap();
+            let pool = Pool::new(bytes).unwrap();
+            let data = pool.allocate(bytes).await.freeze();
+            descriptor.hand_over(descriptor.write(0, data, &pool).await.unwrap()).await.unwrap();
             assert_eq!(node.status().unwrap().stx_size, bytes as u64);
             Counter("data_flushes").get()
         })

@@ -6,8 +6,9 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use futures::FutureExt;
-use futures::future::{LocalBoxFuture, Shared};
+use futures::future::{LocalBoxFuture, Shared, join};
 use hashlink::LruCache;
+use penstock_cluster::ActiveProxy;
 use penstock_liop::Refusal;
 use penstock_p9p::{Handle, Inode};
 use penstock_runtime::{Signal, sleep, spawn};
@@ -26,6 +27,8 @@ type Opening = Shared<LocalBoxFuture<'static, Result<Rc<Descriptor>, Refusal>>>;
 pub struct Descriptors {
     pub locator: Rc<Locator>,
     slots: RefCell<LruCache<Key, Slot>>,
+    /// The one in which they were opened. The next may be on another node, with another page cache.
+    term: Cell<Option<ActiveProxy>>,
     filled: Signal,
 }
 
@@ -41,11 +44,15 @@ fn key(handle: Handle, access: Access) -> Key {
 impl Descriptors {
     pub fn new(locator: Locator, capacity: usize) -> Self {
         let slots = RefCell::new(LruCache::new(capacity));
-        Self { locator: Rc::new(locator), slots, filled: Signal::default() }
+        Self { locator: Rc::new(locator), slots, term: Cell::new(None), filled: Signal::default() }
     }
 
     /// Requests that come together share one opening.
     pub async fn get(&self, handle: Handle, access: Access) -> Result<Rc<Descriptor>, Refusal> {
+        let term = self.locator.term();
+        if self.term.replace(term) != term {
+            self.slots.borrow_mut().clear();
+        }
         let known = self.slots.borrow_mut().get(&key(handle, access)).map(|slot| {
             slot.was_used.set(true);
             slot.opening.clone()
@@ -69,16 +76,34 @@ impl Descriptors {
 
     /// Closes those that are idle, and those whose files have moved, perhaps out of the tree.
     pub async fn tend(&self) -> Infallible {
+        join(self.close_idle(), self.close_moved()).await.0
+    }
+
+    async fn rest(&self) {
+        self.filled.until(|| !self.slots.borrow().is_empty()).await;
+        sleep(REST).await;
+    }
+
+    async fn close_idle(&self) -> Infallible {
         loop {
-            self.filled.until(|| !self.slots.borrow().is_empty()).await;
-            sleep(REST).await;
+            self.rest().await;
             self.slots.borrow_mut().retain(|_, slot| slot.was_used.take());
+        }
+    }
+
+    /// One walk at a time, which leaves the workers to the requests.
+    async fn close_moved(&self) -> Infallible {
+        loop {
+            self.rest().await;
             let busy = Vec::from_iter(self.slots.borrow().iter().map(|(&key, _)| key));
             for key in busy {
-                let opened =
-                    self.slots.borrow().peek(&key).and_then(|it| it.opening.peek().cloned());
-                if let Some(Ok(descriptor)) = opened
-                    && !self.locator.is_in_place(&descriptor).await
+                let located = self
+                    .slots
+                    .borrow()
+                    .peek(&key)
+                    .and_then(|slot| Some(slot.opening.peek()?.as_ref().ok()?.located.clone()));
+                if let Some(located) = located
+                    && !self.locator.is_in_place(&located).await
                 {
                     self.slots.borrow_mut().remove(&key);
                 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use penstock_client::Objects;
 use penstock_client::files::Line;
+use penstock_cluster::{ActiveProxy, Monitors};
 use penstock_liop::Refusal;
 use penstock_p9p::{District, Errno, FilesystemId, Handle};
 use penstock_proxy::PEER_KIND;
@@ -24,6 +25,8 @@ const PAUSE_STEP: Duration = Duration::from_millis(1);
 
 pub struct Locator {
     line: Line<()>,
+    monitors: Monitors,
+    filesystem: FilesystemId,
     tree: Arc<Tree>,
     workers: Workers,
 }
@@ -36,7 +39,12 @@ impl Locator {
         workers: Workers,
     ) -> Self {
         let line = Line::open(objects, filesystem, District::FIRST, async |_| Ok(()));
-        Self { line, tree, workers }
+        Self { line, monitors: objects.monitors().clone(), filesystem, tree, workers }
+    }
+
+    /// The proxy, and when its term began.
+    pub fn term(&self) -> Option<ActiveProxy> {
+        self.monitors.map().filesystem(self.filesystem)?.active(District::FIRST)
     }
 
     pub async fn ask(&self, question: Question) -> Result<Located, Refusal> {
@@ -45,7 +53,7 @@ impl Locator {
         let message = Message::encode(&(PEER_KIND, question)).map_err(|_| Errno::EINVAL)?;
         let reply = connection.channel.call(Call { message, reply_bytes: REPLY_BYTES }).await;
         match reply.and_then(|reply| reply.decode::<Reply>()) {
-            Ok((_, located)) => Ok(located?),
+            Ok((_, located)) => located.map_err(refusal),
             Err(_) => {
                 self.line.hang_up(&connection);
                 Err(Refusal::Unavailable)
@@ -69,7 +77,7 @@ impl Locator {
             match failure {
                 Errno::EACCES => refused = Some(access),
                 Errno::ESTALE => sleep(attempt * PAUSE_STEP).await,
-                errno => return Err(errno.into()),
+                errno => return Err(refusal(errno)),
             }
         }
         if has_moved {
@@ -83,8 +91,8 @@ impl Locator {
         Err(Errno::EIO.into())
     }
 
-    pub async fn is_in_place(&self, descriptor: &Descriptor) -> bool {
-        self.at(&descriptor.located, |_| Ok(())).await.is_ok()
+    pub async fn is_in_place(&self, located: &Arc<Located>) -> bool {
+        self.at(located, |_| Ok(())).await.is_ok()
     }
 
     /// Walks to the file on a worker, and runs `job` on it there.
@@ -95,5 +103,13 @@ impl Locator {
     ) -> Result<T, Errno> {
         let (tree, located) = (self.tree.clone(), located.clone());
         self.workers.run(move || job(tree.reach(&located.path, located.identity)?)).await
+    }
+}
+
+/// A want of descriptors passes, and must not cost a client the writes that it has buffered.
+fn refusal(errno: Errno) -> Refusal {
+    match errno.0 as i32 {
+        libc::EMFILE | libc::ENFILE => Refusal::Unavailable,
+        _ => errno.into(),
     }
 }

@@ -9,6 +9,7 @@
 mod descriptor;
 mod descriptors;
 mod holes;
+mod lease;
 mod locator;
 mod process;
 mod server;

@@ -1,16 +1,18 @@
 //! A data server's life: start the shards, boot into the map, and report until it must stop.
 
+use std::cell::Cell;
 use std::convert::Infallible;
 use std::io;
 use std::path::Path;
 use std::pin::pin;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Instant;
 
 use futures::future::{Either, join_all, select, try_join_all};
 use penstock_client::Objects;
 use penstock_cluster::protocol::Boot;
-use penstock_cluster::{Actor, Config, Monitors, OsdConfig, OsdId, Report};
+use penstock_cluster::{Actor, Config, Daemon, Monitors, OsdConfig, OsdId, Report};
 use penstock_runtime::{
     Counter, Neighbours, Placement, Pool, Shard, ShardHandle, ShardOptions, ShardThread, backend,
     counters, random, readable, spawn,
@@ -18,6 +20,7 @@ use penstock_runtime::{
 use penstock_transport::{Connections, Endpoint};
 
 use super::descriptors::Descriptors;
+use super::lease::Lease;
 use super::locator::Locator;
 use super::server::{Buffers, Door, Server};
 use super::standing::Standing;
@@ -38,6 +41,7 @@ struct Plan {
     tree: Arc<Tree>,
     workers: Workers,
     descriptors: usize,
+    lease: Arc<Lease>,
 }
 
 /// Runs the data server until it fails, or gets SIGTERM or SIGINT. Shard 0 runs on the calling
@@ -49,7 +53,8 @@ pub fn run_data_server(config: &Config, id: OsdId, path: &Path) -> Result<(), Er
     let signals = catch_signals()?;
     let descriptors = (raise_file_limit()? / (4 * osd.shards)).clamp(1, MAX_DESCRIPTORS);
     let workers = Workers::start(WORKERS)?;
-    let plan = Plan { config: config.clone(), osd: osd.clone(), tree, workers, descriptors };
+    let lease = Arc::new(Lease::new(config.healing.beacon_grace, Instant::now()));
+    let plan = Plan { config: config.clone(), osd: osd.clone(), tree, workers, descriptors, lease };
 
     let placement = match osd.pin {
         true => Placement::choose(&Neighbours::find(path, osd.listen.ip()), osd.shards),
@@ -128,7 +133,7 @@ impl Plan {
 
         let objects = Objects::new(monitors.clone(), connections);
         let locator = Locator::new(&objects, filesystem, self.tree.clone(), self.workers.clone());
-        let standing = Standing::new(config, monitors, osd.id, process);
+        let standing = Standing::new(monitors, osd.id, process, self.lease.clone());
         let server =
             Rc::new(Server::new(Descriptors::new(locator, self.descriptors), standing, buffers));
         let door = Rc::new(Door(server.clone()));
@@ -164,6 +169,7 @@ impl Plan {
         let up_from = monitors.boot_osd(process, boot).await?;
         tracing::info!("{id} serves the tree on {endpoints:?} from epoch {up_from}");
 
+        let sent = Cell::new(Instant::now());
         // Every shard has a part in a report, so the beacons stop if any is stuck.
         let report = async || {
             let mut report = Report {
@@ -175,8 +181,10 @@ impl Plan {
             for (name, count) in theirs.into_iter().flatten().flatten().chain(counters()) {
                 *report.counters.entry(name.into()).or_default() += count;
             }
+            sent.set(Instant::now());
             report
         };
-        Err(monitors.beacon_osd(id, process, report).await.into())
+        let acknowledged = |epoch| self.lease.renew(sent.get(), epoch, Instant::now());
+        Err(monitors.beacon(Daemon::Osd(id), process, report, acknowledged).await.into())
     }
 }

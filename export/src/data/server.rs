@@ -2,13 +2,15 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;
+use std::ops::Range;
 use std::rc::Rc;
 
-use futures::future::{LocalBoxFuture, ready};
+use bytes::Bytes;
+use futures::future::{LocalBoxFuture, join_all, ready};
 use penstock_auth::Roll;
 use penstock_cluster::permit::Permitted;
 use penstock_liop::{
-    self as liop, Answer, Envelope, Fid, Guard, Listing, ListingRequest, MAX_LISTED_OBJECTS,
+    self as liop, Answer, Envelope, Epoch, Fid, Guard, Listing, ListingRequest, MAX_LISTED_OBJECTS,
     Mutation, ObjectName, Operation, Outcome, Query, Refusal, RequestId, Run, ScrubRequest,
     Scrubbed, Snapshots, Stat, Steps, Version, v1,
 };
@@ -19,7 +21,7 @@ use penstock_transport::{
     Error, FIRST_BULK_KIND, Message, Payload, Peer, Request, Service, Session,
 };
 
-use super::descriptor::Landed;
+use super::descriptor::{Descriptor, Landed};
 use super::descriptors::Descriptors;
 use super::standing::Standing;
 use super::{handle_of, holes, object_bytes, start_of};
@@ -45,6 +47,12 @@ pub struct Buffers {
     replies: Pool,
     writes: Pool,
     pub reads: Pool,
+}
+
+/// A write to a range of a file, or without data a punch.
+struct Change {
+    range: Range<u64>,
+    data: Option<Bytes>,
 }
 
 struct Changing<'a>(&'a Server, RequestId);
@@ -182,25 +190,49 @@ impl Server {
         mutations: &[Mutation],
         payload: Payload,
     ) -> Result<(), Refusal> {
-        let is_served = |it| matches!(it, &Mutation::Write { .. } | &Mutation::Punch { .. });
-        require(mutations.iter().all(is_served), Errno::EOPNOTSUPP)?;
         let data = Mutation::split_payload(mutations, &payload.into_bytes())?;
+        let change = |(mutation, data)| Change::new(mutation, data, start_of(fid));
+        let changes = mutations.iter().zip(data).map(change).collect::<Result<Vec<_>, _>>()?;
         self.one_changed.until(|| self.changing.borrow_mut().insert(envelope.request)).await;
         let _changing = Changing(self, envelope.request);
+        // The client may know of a later term of the proxy than the descriptor's.
+        self.standing.catch_up(envelope.epoch).await?;
         let descriptor = self.descriptors.get(handle_of(fid), Access::Write).await?;
-        let (start, mut landed) = (start_of(fid), Landed::InFileSystem);
-        for (mutation, data) in mutations.iter().zip(data) {
-            self.standing.permit(envelope.epoch).await?;
-            landed = landed.max(match *mutation {
-                Mutation::Write { offset, .. } => descriptor.write(start + offset, data).await?,
-                Mutation::Punch { offset, len } => {
-                    descriptor.punch(start + offset..start + offset + len).await?
-                }
-                _ => landed,
-            });
+        let mut landed = Landed::InFileSystem;
+        for disjoint in changes.chunk_by(|one, next| one.range.end <= next.range.start) {
+            let make = |change| self.make(change, &descriptor, envelope.epoch);
+            // Even after a failure, none may be under way when the answer goes.
+            for outcome in join_all(disjoint.iter().map(make)).await {
+                landed = landed.max(outcome?);
+            }
         }
         let handed_over = descriptor.hand_over(landed).await;
         Ok(handed_over.inspect_err(|_| self.descriptors.forget(handle_of(fid), Access::Write))?)
+    }
+
+    async fn make(
+        &self,
+        change: &Change,
+        file: &Descriptor,
+        epoch: Epoch,
+    ) -> Result<Landed, Refusal> {
+        self.standing.permit(epoch).await?;
+        Ok(match &change.data {
+            Some(data) => file.write(change.range.start, data.clone(), &self.buffers.reads).await?,
+            None => file.punch(change.range.clone()).await?,
+        })
+    }
+}
+
+impl Change {
+    /// For the object that begins at `start`.
+    fn new(mutation: &Mutation, data: Bytes, start: u64) -> Result<Self, Errno> {
+        let (offset, len, data) = match *mutation {
+            Mutation::Write { offset, .. } => (offset, data.len() as u64, Some(data)),
+            Mutation::Punch { offset, len } => (offset, len, None),
+            _ => return Err(Errno::EOPNOTSUPP),
+        };
+        Ok(Self { range: start + offset..start + offset + len, data })
     }
 }
 

@@ -26,7 +26,7 @@ impl Server {
                 let (offset, written_length) = (in_file(fid, offset)?, data.len() as u32);
                 let descriptor = self.descriptors.get(handle_of(fid), Access::Write).await?;
                 self.standing.permit(self.standing.monitors.map().epoch).await?;
-                descriptor.write(offset, data.into()).await?;
+                descriptor.write(offset, data.into(), &self.buffers.reads).await?;
                 let flushed = descriptor.flush().await;
                 flushed.inspect_err(|_| self.descriptors.forget(handle_of(fid), Access::Write))?;
                 Ok(Reply::Write { written_length, status: 0 })

@@ -4,7 +4,7 @@ mod answers;
 mod desk;
 mod storage;
 
-use std::cell::{Cell, OnceCell, RefCell};
+use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::path::Path;
 use std::rc::Rc;
@@ -21,7 +21,7 @@ use rustix::process::{geteuid, umask};
 use self::answers::Answers;
 use self::desk::Desk;
 use crate::Error;
-use crate::catalog::Catalog;
+use crate::catalog::{Catalog, Limits};
 use crate::flusher::Flusher;
 use crate::process::{catch_signals, raise_file_limit};
 use crate::tree::Tree;
@@ -43,7 +43,7 @@ struct Export {
     answers: Answers,
     /// For each file that a session holds.
     progress: RefCell<BTreeMap<Inode, Rc<Progress>>>,
-    /// Until then, a client may be relying on a lock from an earlier process.
+    /// Until then, a client may be relying on a lock from an earlier term.
     grace_end: Instant,
 }
 
@@ -63,31 +63,49 @@ pub fn run_proxy(config: &Config, id: ProxyId, path: &Path) -> Result<(), Error>
     let root = tree.identify(tree.root());
     let root = root.map_err(|errno| Error::Tree { tree: path.into(), cause: errno.into() })?;
     let signals = catch_signals()?;
-    raise_file_limit()?;
+    let descriptors = raise_file_limit()?;
+    // The rest are for connections, and for the walks that serve the files which are open.
+    let limits = Limits { cache_bytes, open_files: descriptors - descriptors / 4 };
     // Clients have applied their own.
     umask(Mode::empty());
     let workers = Workers::start(WORKERS)?;
 
-    let catalog = Rc::new(OnceCell::new());
+    let latest = Rc::new(Cell::new(None));
     let guest: Guest = Box::new({
-        let catalog = catalog.clone();
+        let latest = latest.clone();
         move |post| {
             let first_revision = Revision(post.term.since.0 << REVISION_BITS);
             let (tree, filesystem) = ((tree.clone(), root), post.term.filesystem);
-            let new = || Arc::new(Catalog::new(tree, filesystem, first_revision, cache_bytes));
-            Box::pin(serve(post, catalog.get_or_init(new).clone(), workers.clone()))
+            let catalog = Arc::new(Catalog::new(tree, filesystem, first_revision, limits));
+            let earlier = latest.replace(Some(catalog.clone()));
+            Box::pin(serve(post, catalog, earlier, workers.clone()))
         }
     });
     let outcome = penstock_proxy::run_until(config, id, Some(guest), readable(&signals));
-    catalog.get().into_iter().for_each(|catalog| catalog.close_all());
+    latest.take().into_iter().for_each(|catalog| catalog.close_all());
     outcome??;
     tracing::info!("{id} has stopped, as it was told to");
     Ok(())
 }
 
-async fn serve(post: Post, catalog: Arc<Catalog>, workers: Workers) -> penstock_proxy::Error {
+/// A later term of one process is a restart: the sessions that held the `earlier` catalog's files
+/// and locks have gone.
+async fn serve(
+    post: Post,
+    catalog: Arc<Catalog>,
+    earlier: Option<Arc<Catalog>>,
+    workers: Workers,
+) -> penstock_proxy::Error {
     if !post.is_export {
         return penstock_proxy::Error::NotAnExport;
+    }
+    let has_predecessor = post.has_predecessor || earlier.is_some();
+    if let Some(earlier) = earlier {
+        let close_all = move || {
+            earlier.close_all();
+            Ok(())
+        };
+        let _ = workers.run(close_all).await;
     }
     let export = Rc::new(Export {
         catalog,
@@ -97,7 +115,7 @@ async fn serve(post: Post, catalog: Arc<Catalog>, workers: Workers) -> penstock_
         sessions: Sessions::default(),
         answers: Answers::default(),
         progress: RefCell::default(),
-        grace_end: if post.has_predecessor { now() + GRACE } else { now() },
+        grace_end: if has_predecessor { now() + GRACE } else { now() },
     });
     let _doors = post.open(export.clone(), Rc::new(Desk(export.clone())));
     let outlast = async |grace_end| sleep(grace_end - now()).await;

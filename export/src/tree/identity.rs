@@ -50,9 +50,9 @@ impl Naming {
                 xxh3_128(bytes.get(..len as usize).ok_or(Errno::OVERFLOW)?)
             }
             Self::Birth => {
-                let status = node.glimpse(StatxFlags::INO | StatxFlags::BTIME)?;
-                let (number, born) = (status.stx_ino, status.stx_btime);
-                let words = [number, born.tv_sec as u64, born.tv_nsec.into()];
+                let number = node.glimpse(StatxFlags::INO)?.stx_ino;
+                let (seconds, nanoseconds) = node.birth()?.unwrap_or_default();
+                let words = [number, seconds as u64, nanoseconds.into()];
                 xxh3_128(words.map(u64::to_le_bytes).as_flattened())
             }
         };

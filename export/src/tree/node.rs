@@ -14,8 +14,18 @@ pub struct Node(pub Arc<File>);
 
 impl Node {
     pub fn status(&self) -> Result<Statx> {
-        let flags = AtFlags::EMPTY_PATH | AtFlags::STATX_FORCE_SYNC;
-        statx(self, "", flags, StatxFlags::BASIC_STATS)
+        self.ask(StatxFlags::BASIC_STATS)
+    }
+
+    /// Seconds and nanoseconds, if its file system keeps it. A cache may lack it, so none is used.
+    pub fn birth(&self) -> Result<Option<(i64, u32)>> {
+        let Statx { stx_mask, stx_btime, .. } = self.ask(StatxFlags::BTIME)?;
+        let is_given = stx_mask & StatxFlags::BTIME.bits() != 0;
+        Ok(is_given.then_some((stx_btime.tv_sec, stx_btime.tv_nsec)))
+    }
+
+    fn ask(&self, wanted: StatxFlags) -> Result<Statx> {
+        statx(self, "", AtFlags::EMPTY_PATH | AtFlags::STATX_FORCE_SYNC, wanted)
     }
 
     /// For what never changes, and so needs no call to a server.
