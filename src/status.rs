@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use anyhow::Result;
 use penstock_cluster::{
-    Config, Daemon, Health, Lag, MonitorError, Monitors, PoolInfo, Report, Size, with_connections,
+    Actor, Config, Daemon, Health, Lag, MonitorError, Monitors, PoolInfo, Report, Size,
+    with_connections,
 };
 use penstock_runtime::sleep;
 use penstock_transport::{Connections, Endpoint, Route};
@@ -31,6 +32,9 @@ pub struct Args {
 }
 
 pub fn run(args: Args, config: &Config) -> Result<()> {
+    if args.wait.wait {
+        config.await_key(Actor::Client);
+    }
     let (waited, survey) = with_connections(config, async |connections| {
         let waited =
             args.wait.until("the health is not ok", await_health(config, &connections)).await;

@@ -30,7 +30,7 @@ pub async fn for_monitors<T>(answer: impl Future<Output = T>) -> T {
 #[derive(clap::Args)]
 pub struct Wait {
     #[arg(long)]
-    wait: bool,
+    pub wait: bool,
     /// Fail after waiting this long [default: no limit]
     #[arg(long, value_name = "SECONDS", requires = "wait")]
     timeout: Option<u32>,

@@ -79,7 +79,7 @@ impl Config {
         }
     }
 
-    /// For a daemon that is starting: blocks a little while, if its key is not there yet.
+    /// For a process that may start with the cluster: blocks a little while, if its key is not there yet.
     pub fn await_key(&self, actor: Actor) {
         let (start, file) = (Instant::now(), self.key_file(actor));
         let is_missing = || matches!(file.try_exists(), Ok(false));
