@@ -11,7 +11,7 @@
 #SBATCH --time=1:00:00
 set -euo pipefail
 dataset=$1
-program=$(realpath "$(command -v "$2")")
+program=$(realpath -s "$(command -v "$2")")
 shift 2
 
 mount=/tmp/$dataset-$SLURM_JOB_ID

@@ -14,13 +14,15 @@
 #SBATCH --cpus-per-task=4
 set -euo pipefail
 tree=$1
-program=$(realpath "$(command -v "$2")")
+program=$(realpath -s "$(command -v "$2")")
 shift 2
 
 # "job start" and "job stop" go round any number of steps.
 variables=$(penstock job start --export "$tree" --io-group 1)
 eval "$variables"
-trap 'penstock job stop' EXIT
+# Required: once this shell has ended, Slurm may kill the storage before it has cleared up.
+trap 'penstock job stop >/dev/null' EXIT
+trap 'exit 143' TERM
 
 # Only its user can enter the mount, so env does that, and not srun --chdir.
 srun --het-group=0 env -C "$PENSTOCK_MOUNT" "$program" "$@"

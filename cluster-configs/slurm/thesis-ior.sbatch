@@ -20,7 +20,9 @@ tree=$1
 # With fewer data servers than IO nodes, the first node has the metadata server to itself.
 variables=$(penstock job start --export "$tree" --io-group 1 --osds 4)
 eval "$variables"
-trap 'penstock job stop' EXIT
+# Required: once this shell has ended, Slurm may kill the storage before it has cleared up.
+trap 'penstock job stop >/dev/null' EXIT
+trap 'exit 143' TERM
 
 # Prints the write and the read bandwidth. The first argument is the component to run on.
 measure() {

@@ -17,7 +17,7 @@ const EXIT_LIMIT: Duration = Duration::from_secs(30);
 /// In the flags of `/proc/PID/stat`.
 const PF_EXITING: u64 = 0x4;
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Process {
     pub pid: Pid,
     /// Clock ticks from the machine's boot to the process's start.
@@ -57,24 +57,31 @@ impl Process {
         Some(Self { pid, start_ticks: Stat::of(pid)?.start_ticks })
     }
 
-    /// Every process below this one, zombies too, but for the children in `except` and theirs.
-    pub fn descendants(except: &[Pid]) -> Vec<Self> {
+    /// The children of this process that `counts` picks, and all below them, zombies too.
+    pub fn descendants(counts: impl Fn(Self) -> bool) -> Vec<Self> {
         let mut children = BTreeMap::<u64, Vec<Self>>::new();
         let names = fs::read_dir("/proc").into_iter().flatten().flatten();
         let pids =
             names.filter_map(|entry| Pid::from_raw(entry.file_name().to_str()?.parse().ok()?));
-        for pid in pids.filter(|pid| !except.contains(pid)) {
+        for pid in pids {
             if let Some(Stat { parent, start_ticks, .. }) = Stat::of(pid) {
                 children.entry(parent).or_default().push(Self { pid, start_ticks });
             }
         }
         let mut found = children.remove(&std::process::id().into()).unwrap_or_default();
+        found.retain(|&child| counts(child));
         let mut next = 0;
         while let Some(process) = found.get(next) {
             found.extend(children.remove(&(process.pid.as_raw_pid() as u64)).unwrap_or_default());
             next += 1;
         }
         found
+    }
+
+    /// Whether its first environment had this `NAME=VALUE`.
+    pub fn began_with(self, entry: &str) -> bool {
+        let entries = fs::read(format!("/proc/{}/environ", self.pid)).unwrap_or_default();
+        entries.split(|&byte| byte == 0).any(|found| found == entry.as_bytes())
     }
 
     /// `None` once every thread has ended.

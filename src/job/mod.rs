@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Result, ensure};
-use penstock_launch::job::{self, Source};
+use penstock_launch::job::{self, Restoration, Source};
 
 use self::display::Display;
 use self::flags::Flags;
@@ -34,7 +34,8 @@ enum Action {
     },
     /// Start the storage, and once every node serves, print its variables for the shell's eval
     Start(Flags),
-    /// Stage out, and remove the storage that "job start" has started
+    /// Stage out, and remove the storage that "job start" has started; print lines for the shell's
+    /// eval that restore its variables
     Stop {
         /// The job's rendezvous folder [default: the only one of this allocation]
         #[arg(env = "PENSTOCK_JOB")]
@@ -67,6 +68,15 @@ struct OnNode {
 pub fn run(args: Args, config: Option<PathBuf>) -> Result<ExitCode> {
     let mut display = Display::default();
     let show = &mut |notice| display.show(notice);
+    if let Action::Run { .. } | Action::Start(_) = *args.action
+        && !job::is_supervisor()
+        && let Some(restoration) = Restoration::find(None)
+    {
+        if let Action::Start(_) = *args.action {
+            output::line(&restoration)?;
+        }
+        restoration.begin_again()?;
+    }
     match *args.action {
         Action::Run { flags, discard, command } => {
             let mut options = flags.into_options(config)?;
@@ -80,7 +90,13 @@ pub fn run(args: Args, config: Option<PathBuf>) -> Result<ExitCode> {
             options if job::is_supervisor() => job::supervise(&options)?,
             _ => output::line(job::start(show)?)?,
         },
-        Action::Stop { job, rendezvous } => job::stop(job.as_deref(), rendezvous.as_deref(), show)?,
+        Action::Stop { job, rendezvous } => {
+            let stopped = job::stop(job.as_deref(), rendezvous.as_deref(), show);
+            let restoration = Restoration::find(job.as_deref().filter(|_| stopped.is_ok()));
+            let printed = restoration.map(output::line).transpose();
+            stopped?;
+            printed?;
+        }
         Action::Agent(on) => job::serve_node(&on.folder, &on.node)?,
         Action::Sweep(on) => job::sweep_node(&on.folder, &on.node)?,
         Action::EnterTask { on, pid } => output::line(job::enter_task(&on.folder, &on.node, pid)?)?,

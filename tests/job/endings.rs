@@ -61,10 +61,11 @@ fn a_launcher_that_is_killed_leaves_nothing_while_the_allocation_goes_on() {
 }
 
 #[test]
-fn slurms_warning_signals_reach_the_ranks_and_spare_the_storage() {
-    let site = Site::start();
+fn slurms_warning_signals_reach_the_ranks_and_spare_the_storage_though_squeue_fails_at_first() {
+    let site = Site::bare().with_slurm(3, &["KillWait=6"]);
+    let path = site.before_squeue("! mkdir ~/failed || exit 1");
     let job = site.submit("-N3", &format!(
-        r#"penstock job run {SCRATCH} -- srun bash -c '
+        r#"{path} penstock job run {SCRATCH} -- srun bash -c '
                for signal in USR1 TERM; do
                    trap "echo $signal >>$PENSTOCK_MOUNT/$SLURM_PROCID; touch $signal.$SLURM_PROCID" $signal
                done
@@ -77,7 +78,8 @@ fn slurms_warning_signals_reach_the_ranks_and_spare_the_storage() {
         job.cancel(&format!("--signal={signal}"));
         await_all(signal);
     }
-    site.sh("touch go");
+    // Agents that were not reprieved would clear their nodes within KillWait.
+    site.sh("sleep 6; rmdir failed; touch go");
     let output = job.succeed();
     assert_eq!(marked(&output, "saved "), ["USR1 TERM USR1 TERM USR1 TERM"; 3]);
     assert!(!output.contains("penstock:"), "{output}");
@@ -103,6 +105,25 @@ fn the_job_outlives_one_agent_but_not_two_and_their_nodes_are_swept() {
     assert_contains(&output, "the job's file system has failed, since on the node n2");
     site.sh("rmdir mnt/n[23] drive/n[23]");
     assert_eq!(site.remains(), "");
+}
+
+#[test]
+fn what_outlives_the_command_gets_sigterm_and_what_the_script_started_before_does_not() {
+    let site = Site::bare();
+    let work = r#"
+        (trap 'touch told; exit' TERM; touch up; while :; do sleep 0.1; done) &
+        until [ -e up -a -e orphan ]; do sleep 0.1; done
+        kill -TERM $PPID; wait"#;
+    std::fs::write(site.at("work"), work).unwrap();
+    let script = format!(
+        "exec >/dev/null 2>&1
+         sleep 601 &
+         (until [ -e up ]; do sleep 0.1; done; (sleep 602 &); touch orphan) &
+         exec penstock job run {SCRATCH} -- bash work"
+    );
+    assert_eq!(site.shell(&script).status().unwrap().code(), Some(128 + 15));
+    assert!(site.at("told").exists());
+    assert_eq!(site.sh("pgrep -cf '^sleep 60[12]'"), "2\n");
 }
 
 #[test]

@@ -62,6 +62,7 @@ fn site_with_hosts() -> Site {
             ip netns add $host
             ip link add name port$n master fabric up type veth peer name odd-name7 netns $host
             ip -n $host address add $host/24 dev odd-name7
+            ip -n $host address add 203.0.113.$n/32 dev odd-name7
             ip -n $host link set odd-name7 up; ip -n $host link set lo up
         done
         for n in 1 2 3; do
@@ -102,7 +103,8 @@ fn a_host_file_saved_on_windows_starts_its_hosts_which_admit_only_each_other() {
     .unwrap();
     let run = format!("penstock job run {SCRATCH} --hostfile saved --rsh remote -- sh -e work");
     let output = succeed(&mut site.root_shell(&run));
-    assert_contains(&output, r#"allow = ["198.51.100.1", "198.51.100.2", "198.51.100.3"]"#);
+    let allowed = ["198.51.100", "203.0.113"].map(|net| [1, 2, 3].map(|n| format!("{net}.{n}")));
+    assert_contains(&output, &format!("allow = {:?}", allowed.as_flattened()));
     assert_contains(&output, "stranger refused");
     assert_contains(&output, "read host1 host2 host3");
     let mounts = [1, 2, 3].map(|host| format!("{}/198.51.100.{host}", site.at("mnt").display()));

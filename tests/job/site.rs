@@ -114,6 +114,15 @@ impl Site {
         succeed(&mut self.shell(script))
     }
 
+    /// Returns words that make a command's `squeue` run `script` before it tells the job's state.
+    pub fn before_squeue(&self, script: &str) -> &'static str {
+        self.sh("mkdir shim; touch shim/squeue; chmod +x shim/squeue");
+        let real = r#"PATH=${PATH#*:} exec squeue "$@""#;
+        let shim = format!("#!/bin/bash\nif [[ $* == *%T* ]]; then {script}; fi\n{real}\n");
+        fs::write(self.at("shim/squeue"), shim).unwrap();
+        "PATH=~/shim:$PATH"
+    }
+
     /// Submits a batch script, which ends at its first failure.
     pub fn submit(&self, flags: &str, script: &str) -> Job<'_> {
         let name = format!("{:08x}.sbatch", fastrand::u32(..));

@@ -1,7 +1,7 @@
 //! Staging in and out, and data that is kept because the latter failed.
 
 use crate::harness::{assert_contains, refusal, wait_for};
-use crate::site::{SCRATCH, Site};
+use crate::site::{SCRATCH, Site, marked};
 
 /// The command that a job's last message gives.
 fn rescue(output: &str) -> &str {
@@ -48,16 +48,25 @@ fn a_failed_stage_out_keeps_the_data_and_its_message_gets_it() {
     let lone = command.replace("--nodes=3 --nodelist=n1,n2,n3", "--nodes=1 --nodelist=n1");
     assert_contains(&refusal(&mut site.shell(&lone)), "the job lacks n2,n3");
     assert_eq!(rescue(&refusal(&mut site.shell(command))), command);
-    site.sh(&format!("chmod 700 closed; {command}; cmp data closed/result; rmdir drive/n?"));
+    assert_contains(command, " --cpus-per-task=1 --time=");
+
+    let two = command.replace("--nodes=3 --nodelist=n1,n2,n3", "--nodes=2 --nodelist=n1,n2");
+    let look = "srun sh -c 'cmp data $PENSTOCK_MOUNT/result && echo seen'";
+    let output = site.sh(&format!("chmod 700 closed; {two} -- {look} 2>&1"));
+    assert_contains(&output, "the job lacks n3");
+    assert_eq!(marked(&output, "seen").len(), 2);
+    site.sh("cmp data closed/result; rm -r drive/n3/*; rmdir drive/n?");
     site.await_nothing_left();
 }
 
 #[test]
 fn the_command_is_stopped_for_the_stage_out_ahead_of_the_time_limit() {
     let site = Site::start();
+    let path = site.before_squeue("until [ -e ~/up ]; do sleep 0.1; done");
     let job = site.submit("-N3 --time=10", &format!(
-        r#"penstock job run {SCRATCH} --stage-out .:out --stage-out-margin 595s -- bash -c '
-               (trap "echo last words >mnt/n2/log; exit" TERM; while :; do sleep 0.1; done) & wait'"#
+        r#"{path} penstock job run {SCRATCH} --stage-out .:out --stage-out-margin 600s -- bash -c '
+               (trap "echo last words >mnt/n2/log; exit" TERM; touch up
+                while :; do sleep 0.1; done) & wait'"#
     ));
     assert_eq!(job.wait(), 128 + 15);
     assert_contains(&job.output(), "time limit is near");
@@ -112,6 +121,61 @@ fn a_stage_out_has_what_is_still_open_on_another_node_or_behind_a_mount_that_has
     ));
     assert_eq!(site.sh("cat out/closed out/open"), "closed\nunflushed");
     site.await_nothing_left();
+}
+
+#[test]
+fn links_are_followed_within_the_file_system_and_a_resume_keeps_what_else_is_owed() {
+    let site = Site::bare();
+    site.sh("mkdir real; echo data >real/file; ln -s real input");
+    let output = refusal(&mut site.shell(&format!(
+        "penstock job run {SCRATCH} --stage-in input --stage-out latest/:a --stage-out whole:b \
+             --stage-out away:c -- sh -ec 'cd $PENSTOCK_MOUNT; ln -s input latest
+             ln -s $PENSTOCK_MOUNT/latest/file whole; ln -s ~/real away'"
+    )));
+    assert_contains(&output, "away leads out of the job's file system");
+    assert_eq!(site.sh("find a b -type f | xargs cat; test ! -e c"), "data\ndata\n");
+
+    let resume = rescue(&output);
+    let output = refusal(&mut site.shell(&format!("{resume} --stage-out input:d")));
+    assert_contains(&output, "the scratch data is kept");
+    assert_eq!(site.read("d/file"), "data\n");
+    site.sh(&format!("{resume} --stage-out away:e -- sh -c 'ln -sfn input $PENSTOCK_MOUNT/away'"));
+    assert_eq!(site.sh("cat e/file; rmdir drive/*; test ! -e c"), "data\n");
+    assert_eq!(site.remains(), "");
+}
+
+#[test]
+fn a_mount_point_that_the_job_made_refuses_writes_once_bare_and_another_is_reported() {
+    let site = Site::bare();
+    let run = |work: &str| {
+        site.shell(&format!(
+            "penstock job run --scratch drive --osd-size 256m --mount point -- sh -ec '
+                 penstock umount point; {work}'"
+        ))
+    };
+    let sealed = "while [ -w point ]; do sleep 0.1; done; ! touch point/file";
+    assert!(run(sealed).status().unwrap().success());
+    site.sh("mkdir point");
+    assert_contains(&refusal(&mut run("touch point/file")), "while nothing was mounted there");
+}
+
+#[test]
+fn the_other_nodes_stage_out_without_a_silent_one() {
+    let site = Site::bare();
+    site.sh(r#"printf '%s\n' a b c >hosts
+               printf '#!/bin/sh\nshift; exec sh -c "$*"' >remote; chmod +x remote"#);
+    let script = format!(
+        r#"agent() {{ ps -o ppid= -p $(getfattr --only-values -n system.penstock.pid mnt/$1); }}
+           penstock job start {SCRATCH} --hostfile hosts --rsh ~/remote --stage-out .:out 2>said
+           echo data >mnt/a/file; silent=$(agent c)
+           kill -STOP $silent; kill -TERM $(agent a)
+           until grep -q 'stage-out to' said; do sleep 0.1; done; kill -CONT $silent"#
+    );
+    let mut shell = site.shell(&script).spawn().unwrap();
+    assert!(wait_for("the stage-out", || shell.try_wait().unwrap()).success());
+    wait_for("the end", || site.read("said").contains("the scratch data is kept").then_some(()));
+    assert_contains(&site.read("said"), "on the node c: no answer");
+    assert_eq!(site.read("out/file"), "data\n");
 }
 
 #[test]

@@ -29,7 +29,8 @@ fn the_agents_take_nothing_from_the_users_steps_nor_inherit_their_settings() {
                 r#"SLURM_LABELIO=1 SLURM_STDINMODE=none SRUN_CPUS_PER_TASK=3 PMIX_RANK=5 \
            penstock job start {SCRATCH} >variables
            srun --exclusive --immediate=20 --mem=2G echo rank
-           for pid in $(pgrep -f 'job agent.*' -u $(id -u)); do
+           for pid in $(pgrep -f '^[^ ]*penstock job agent' -u $(id -u)); do
+               echo agent $pid
                grep -az ^PMI /proc/$pid/environ | sed 's/^/inherited /'
            done
            . ./variables; grep -A1 '^.client' $PENSTOCK_CONFIG
@@ -38,7 +39,25 @@ fn the_agents_take_nothing_from_the_users_steps_nor_inherit_their_settings() {
         )
         .succeed();
     assert_eq!((marked(&output, "rank").len(), marked(&output, "inherited")), (12, vec![]));
+    assert_eq!(marked(&output, "agent ").len(), 3);
     assert_contains(&output, &format!("pool = {}", (2 << 30) / 4 / 8_u64));
+}
+
+#[test]
+fn a_shell_gets_its_variables_back_and_can_start_again_without_them() {
+    let site = Site::start();
+    site.add_cluster();
+    let output = site.batch(
+        r#"export PENSTOCK_CONFIG=~/cluster/cluster.toml PENSTOCK_KEY=~/server.key
+           before=$(env | sort)
+           eval "$(penstock job start --dataset a --mount ~/mnt/%n)"
+           echo data >mnt/n2/file; penstock job stop >/dev/null
+           eval "$(penstock job start --dataset a)"
+           srun sh -c 'echo read $(cat $PENSTOCK_MOUNT/file)'
+           eval "$(penstock job stop)"
+           diff <(echo "$before") <(env | sort)"#,
+    );
+    assert_eq!(marked(&output, "read "), ["data"; 3]);
 }
 
 #[test]

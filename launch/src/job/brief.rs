@@ -23,6 +23,8 @@ pub(super) struct Brief {
     /// The folders that the daemons' files go below. The first has the monitor's.
     pub drives: Vec<PathBuf>,
     pub mount: PathBuf,
+    /// That of the job whose kept data this one has, which links in the data may name.
+    first_mount: Option<PathBuf>,
     pub read_only: bool,
     pub logs: PathBuf,
     pub interface: Option<String>,
@@ -43,6 +45,7 @@ impl Brief {
             dataset: None,
             drives: Vec::new(),
             mount: or(&options.mount, usual_mount(folder.id()))?,
+            first_mount: None,
             read_only: options.read_only,
             logs: or(&options.logs, folder.file("log"))?,
             interface: options.interface.clone(),
@@ -61,7 +64,8 @@ impl Brief {
                 brief.key = folder.file("client.key");
             }
             Source::Kept { .. } => {
-                let Self { drives, interface, .. } = folder.read()?;
+                let Self { drives, interface, mount, first_mount, .. } = folder.read()?;
+                brief.first_mount = first_mount.or(Some(mount));
                 (brief.drives, brief.interface, brief.is_resumed) = (drives, interface, true);
             }
         }
@@ -87,6 +91,12 @@ impl Brief {
 
     pub fn mount_on(&self, node: &str) -> PathBuf {
         pattern::expand(&self.mount, node)
+    }
+
+    /// Every path that an application on the node may have known the root by.
+    pub fn aliases_on(&self, node: &str) -> Vec<PathBuf> {
+        let first = self.first_mount.iter().map(|mount| pattern::expand(mount, node));
+        first.chain([self.mount_on(node), usual_mount(&self.id)]).collect()
     }
 
     /// Where the mount of this task is.

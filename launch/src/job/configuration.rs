@@ -5,7 +5,6 @@ use std::net::{IpAddr, SocketAddr};
 use std::path::Path;
 
 use penstock_cluster::{Config, keys, text};
-use penstock_transport::Preference;
 use toml::{Table, Value};
 
 use super::brief::Brief;
@@ -66,7 +65,7 @@ pub(super) fn write(
     if let Some(transport) = options.transport {
         top.insert("transport".into(), transport.to_string().into());
     }
-    let mut allowed = allowed(nodes, options.transport);
+    let mut allowed = allowed(nodes);
     // The daemons of an earlier job's nodes that are missing now still have their tables.
     let earlier = top.get("allow").and_then(Value::as_array).into_iter().flatten();
     allowed.extend(earlier.filter_map(|address| Some(address.as_str()?.to_owned())));
@@ -83,11 +82,11 @@ pub(super) fn write(
     keys::make_first(&keys).map(drop).map_err(Error::at("make keys in", &keys))
 }
 
-/// A node's other RDMA ports carry traffic only if they are allowed too.
-fn allowed(nodes: &[Node], transport: Option<Preference>) -> BTreeSet<String> {
-    let has_rdma = |node: &&Node| !node.address.is_loopback() && transport != Some(Preference::Tcp);
-    let ports = nodes.iter().filter(has_rdma).flat_map(|node| &node.facts.rdma_addresses);
-    nodes.iter().map(|node| &node.address).chain(ports).map(IpAddr::to_string).collect()
+/// A node's routes, and not the job, choose the address that it connects from.
+fn allowed(nodes: &[Node]) -> BTreeSet<String> {
+    let apart = nodes.iter().filter(|node| !node.address.is_loopback());
+    let others = apart.flat_map(|node| node.facts.subnets.keys().chain(&node.facts.rdma_addresses));
+    nodes.iter().map(|node| &node.address).chain(others).map(IpAddr::to_string).collect()
 }
 
 fn osd(id: u32, osd: &Osd, store: Option<&Store>, brief: &Brief) -> Table {

@@ -19,7 +19,7 @@ use super::audience::{Audience, Message};
 use super::launcher::allocation_name;
 use super::rendezvous::Rendezvous;
 use super::supervisor::{self, RESCUE_FILE};
-use super::{Environment, Notice, Options, program, protocol};
+use super::{Environment, Notice, Options, program, protocol, restoration};
 use crate::Error;
 use crate::process::spawn_detached;
 
@@ -29,7 +29,9 @@ const MARKER: &str = "PENSTOCK_JOB_IN_BACKGROUND";
 pub fn start(show: &mut dyn FnMut(Notice)) -> Result<Environment, Error> {
     let supervisor = run_again(&program()?).map_err(Error::doing("start the job's supervisor"))?;
     let ready = follow(supervisor, show)?;
-    ready.ok_or_else(|| Error::Job("the job was stopped as it started".into()))
+    ready
+        .map(restoration::record)
+        .ok_or_else(|| Error::Job("the job was stopped as it started".into()))
 }
 
 fn run_again(program: &Path) -> io::Result<UnixStream> {
@@ -93,11 +95,15 @@ fn is_own(peer: &UnixStream) -> bool {
     socket_peercred(peer).is_ok_and(|peer| peer.uid == geteuid())
 }
 
+/// Whether its supervisor waits on this node for `job stop`.
+pub(super) fn is_waiting(folder: &Rendezvous) -> bool {
+    let sockets = fs::read("/proc/net/unix").unwrap_or_default();
+    String::from_utf8_lossy(&sockets).contains(&format!("-job-{}\n", folder.id()))
+}
+
 /// Folders that only hold kept data count only if there is no other.
 fn only_job(parent: Option<&Path>) -> Result<Rendezvous, Error> {
     let mut found = Rendezvous::find(parent, &allocation_name());
-    let sockets = fs::read_to_string("/proc/net/unix").unwrap_or_default();
-    let is_waiting = |folder: &Rendezvous| sockets.contains(&format!("-job-{}\n", folder.id()));
     if found.iter().any(is_waiting) {
         found.retain(is_waiting);
     }

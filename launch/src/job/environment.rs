@@ -14,6 +14,7 @@ use super::rendezvous::Rendezvous;
 use super::{cores, program, quoted};
 use crate::Error;
 
+pub(super) const JOB_VARIABLE: &str = "PENSTOCK_JOB";
 const MOUNT_VARIABLE: &str = "PENSTOCK_MOUNT";
 const PROLOG_VARIABLE: &str = "SLURM_TASK_PROLOG";
 /// Names files of `-x` flags for Open MPI's `mpirun`, which passes no other variable to other hosts.
@@ -35,7 +36,7 @@ impl Environment {
         all.set(MOUNT_VARIABLE, mount.unwrap_or_else(|| brief.mount_on(&nodes[0])));
         all.set("PENSTOCK_CONFIG", &brief.config);
         all.set(KEY_VARIABLE, &brief.key);
-        all.set("PENSTOCK_JOB", folder.path());
+        all.set(JOB_VARIABLE, folder.path());
         all.set("PENSTOCK_IO_NODES", brief.io_nodes.join(","));
         if let Some(name) = &brief.dataset {
             all.set("PENSTOCK_DATASET", name);

@@ -66,17 +66,23 @@ pub(super) struct Store {
     pub districts: usize,
 }
 
-/// The address that each node is reached by. RDMA is used only if every node has it.
+/// The address that each node is reached by. RDMA is used only if all have it on one subnet.
 pub(super) fn addresses(facts: &[(String, Facts)], is_chosen: bool) -> Result<Vec<IpAddr>, Error> {
     let networks: BTreeSet<_> =
         facts.iter().map(|(_, facts)| (&facts.machine, facts.network_namespace)).collect();
-    let has_rdma = facts.iter().all(|(_, facts)| !facts.rdma_addresses.is_empty());
+    let on = |subnet: &IpAddr, facts: &Facts| {
+        facts.rdma_addresses.iter().copied().find(|ip| facts.subnets.get(ip) == Some(subnet))
+    };
+    let fabric = facts.first().filter(|_| facts.len() > 1).and_then(|(_, first)| {
+        let mut subnets = first.rdma_addresses.iter().filter_map(|ip| first.subnets.get(ip));
+        subnets.find(|subnet| facts.iter().all(|(_, facts)| on(subnet, facts).is_some()))
+    });
     let address = |(node, found): &(String, Facts)| {
-        let address = match () {
-            () if is_chosen => found.address,
-            () if has_rdma && facts.len() > 1 => found.rdma_addresses.first().copied(),
-            () if networks.len() == 1 => Some(Ipv4Addr::LOCALHOST.into()),
-            () => found.address,
+        let address = match fabric {
+            _ if is_chosen => found.address,
+            Some(subnet) => on(subnet, found),
+            None if networks.len() == 1 => Some(Ipv4Addr::LOCALHOST.into()),
+            None => found.address,
         };
         let cause = "it has no address that other nodes could reach; name one with --interface";
         address.ok_or_else(|| Error::Node { node: node.clone(), cause: cause.into() })
@@ -298,13 +304,18 @@ mod tests {
     }
 
     #[test]
-    fn rdma_addresses_are_used_if_every_node_has_one_and_no_interface_is_named() {
+    fn rdma_addresses_are_used_if_all_share_a_subnet_and_no_interface_is_named() {
         let nodes = nodes(2, Usage::Shared, 1).into_iter();
         let mut facts: Vec<_> = nodes.map(|node| (node.name, node.facts)).collect();
         let first = |facts: &[_], is_chosen| addresses(facts, is_chosen).unwrap()[0].to_string();
-        facts[0].1.rdma_addresses.push([198, 51, 100, 1].into());
+        let add = |facts: &mut Facts, [a, b, c, d]: [u8; 4]| {
+            facts.rdma_addresses.push([a, b, c, d].into());
+            facts.subnets.insert([a, b, c, d].into(), [a, b, c, 0].into());
+        };
+        add(&mut facts[0].1, [203, 0, 113, 1]);
+        add(&mut facts[1].1, [198, 51, 100, 2]);
         assert_eq!(first(&facts, false), "192.0.2.0");
-        facts[1].1.rdma_addresses.push([198, 51, 100, 2].into());
+        add(&mut facts[0].1, [198, 51, 100, 1]);
         assert_eq!(first(&facts, false), "198.51.100.1");
         assert_eq!(first(&facts, true), "192.0.2.0");
         assert_eq!(first(&facts[..1], false), "127.0.0.1");

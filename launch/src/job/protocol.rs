@@ -63,6 +63,8 @@ pub(super) enum Order {
 pub(super) enum Report {
     Answer(Serial, Result<Answer, String>),
     Progress(Serial, Progress),
+    /// The agent is still at its copy.
+    Busy,
     Died(Task, String),
     /// The agent has had a SIGTERM. Unless it is told to hold, it clears its node.
     Terminated,
@@ -87,6 +89,8 @@ pub(super) struct Facts {
     /// That of the interface that was asked for, or else of the usual one.
     pub address: Option<IpAddr>,
     pub rdma_addresses: Vec<IpAddr>,
+    /// All but those of loopback, each with the first address of its subnet.
+    pub subnets: BTreeMap<IpAddr, IpAddr>,
     /// One that is held for a monitor, or a dataset's proxy.
     pub port: u16,
     /// The physical cores that the daemons may use.

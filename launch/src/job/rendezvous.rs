@@ -141,8 +141,9 @@ impl Rendezvous {
         read().map_err(Error::at("read", &path))
     }
 
-    pub fn has<R: Record>(&self) -> bool {
-        self.file(R::FILE).exists()
+    pub fn has<R: Record>(&self) -> Result<bool, Error> {
+        let path = self.file(R::FILE);
+        path.try_exists().map_err(Error::at("look for", &path))
     }
 
     pub fn erase<R: Record>(&self) -> Result<(), Error> {

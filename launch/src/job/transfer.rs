@@ -13,6 +13,8 @@ pub struct Transfer {
     /// From the root of the job's file system.
     inside: PathBuf,
     outside: PathBuf,
+    /// Whether the inner path was given with a slash at its end.
+    names_folder: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -50,9 +52,10 @@ impl Transfer {
         if inside.components().any(|part| part == Component::ParentDir) {
             return Err(format!("{} must stay in the job's file system", inside.display()));
         }
+        let names_folder = ["/", "/."].iter().any(|end| inside.to_string_lossy().ends_with(end));
         let inside = inside.components().filter(|part| matches!(part, Component::Normal(_)));
         let outside = portable(outside.as_ref()).map_err(|error| error.to_string())?;
-        let transfer = Self { direction, inside: inside.collect(), outside };
+        let transfer = Self { direction, inside: inside.collect(), outside, names_folder };
         match transfer.ends("/".as_ref()) {
             (from, _) if direction == Direction::Out && pattern::varies(&from) => {
                 Err("SRC cannot hold %n, or a node that fails would be left out; \
@@ -70,6 +73,15 @@ impl Transfer {
         self.direction == Direction::Out
     }
 
+    pub(super) fn names_folder(&self) -> bool {
+        self.names_folder
+    }
+
+    /// Of two stage-outs.
+    pub(super) fn has_source_of(&self, other: &Self) -> bool {
+        self.inside == other.inside
+    }
+
     /// Whether each node has a tree of its own to copy, rather than a part of one.
     pub(super) fn is_for_each_node(&self) -> bool {
         pattern::varies(&self.inside) || pattern::varies(&self.outside)
@@ -78,7 +90,7 @@ impl Transfer {
     /// The source and the destination on a node.
     pub(super) fn on(&self, node: &str, mount: &Path) -> (PathBuf, PathBuf) {
         let [inside, outside] = [&self.inside, &self.outside].map(|it| pattern::expand(it, node));
-        Self { direction: self.direction, inside, outside }.ends(mount)
+        Self { inside, outside, ..*self }.ends(mount)
     }
 
     fn ends(&self, mount: &Path) -> (PathBuf, PathBuf) {

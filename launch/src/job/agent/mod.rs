@@ -1,6 +1,9 @@
 //! The process on each node that starts its daemons and its mount, and clears them away.
 
+mod bare_point;
 mod child;
+mod copying;
+mod links;
 mod network;
 mod premises;
 mod readiness;
@@ -9,14 +12,15 @@ mod survey;
 use std::collections::BTreeMap;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
-use std::process::Stdio;
-use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use nix::sys::signal::Signal;
 
+use self::bare_point::BarePoint;
 use self::child::{Child, Nursery};
+use self::copying::Copying;
 use self::network::HeldPort;
 use self::premises::Premises;
 use super::brief::Brief;
@@ -30,6 +34,8 @@ use crate::Error;
 const ANSWER_LIMIT: Duration = Duration::from_secs(2);
 /// With no supervisor, the other nodes' daemons are going too, so a longer wait flushes no more.
 const UNORDERED_FLUSH_LIMIT: Duration = Duration::from_secs(1);
+/// How often it says that a copy goes on.
+const BUSY_INTERVAL: Duration = Duration::from_secs(5);
 const MAX_EVENTS: usize = 64;
 
 enum Event {
@@ -40,6 +46,8 @@ enum Event {
     Ready(Serial, Result<Answer, Error>),
     /// The tasks of this role have had their time to start.
     Overdue(Serial, Role, Duration),
+    /// The source of a copy, with its links followed.
+    SourceFound(Serial, Result<PathBuf, Error>),
     CopyEnded(Serial),
 }
 
@@ -49,8 +57,7 @@ struct Agent {
     premises: Premises,
     nursery: Nursery,
     tasks: BTreeMap<Task, Child>,
-    /// With the mount that it goes through.
-    copy: Option<(Serial, Child, PathBuf)>,
+    copy: Option<Copying>,
     port: Option<HeldPort>,
     /// When it clears the node of its own accord.
     deadline: Option<Instant>,
@@ -79,7 +86,7 @@ pub fn serve_node(folder: &Path, node: &str) -> Result<(), Error> {
 pub fn sweep_node(folder: &Path, node: &str) -> Result<(), Error> {
     let folder = Rendezvous::open(folder)?;
     let mut premises = Premises::new(folder.read()?, node);
-    premises.is_keeping = folder.has::<Vec<Transfer>>();
+    premises.is_keeping = folder.has::<Vec<Transfer>>().unwrap_or(true);
     premises.clear()
 }
 
@@ -134,7 +141,7 @@ impl Agent {
     fn obey_all(&mut self, inbox: &Receiver<Event>) -> bool {
         loop {
             let left = self.deadline.map(|it| it.saturating_duration_since(Instant::now()));
-            match inbox.recv_timeout(left.unwrap_or(Duration::MAX)) {
+            match inbox.recv_timeout(left.unwrap_or(Duration::MAX).min(BUSY_INTERVAL)) {
                 Ok(Event::Order(_, Order::Quit)) => return true,
                 Ok(Event::Order(serial, order)) => {
                     if let Some(outcome) = self.obey(serial, order).transpose() {
@@ -149,6 +156,7 @@ impl Agent {
                         late.map(|(_, it)| it.error(fate.clone()).to_string()).collect();
                     self.answer(serial, Err(Error::Job(logs.join("\n"))));
                 }
+                Ok(Event::SourceFound(serial, source)) => self.run_copy(serial, source),
                 Ok(Event::CopyEnded(serial)) => self.end_copy(serial),
                 Ok(Event::Signal(Signal::SIGCHLD)) => self.reap(),
                 Ok(Event::Signal(Signal::SIGTERM)) => {
@@ -156,6 +164,11 @@ impl Agent {
                     report(&self.node, &Report::Terminated);
                 }
                 Ok(Event::Signal(_)) => {}
+                Err(RecvTimeoutError::Timeout) if left.is_none_or(|it| it > BUSY_INTERVAL) => {
+                    if self.copy.is_some() {
+                        report(&self.node, &Report::Busy);
+                    }
+                }
                 Ok(Event::EndOfOrders) | Err(_) => return false,
             }
         }
@@ -245,57 +258,25 @@ impl Agent {
         Ok(None)
     }
 
-    fn copy(
-        &mut self,
-        serial: Serial,
-        transfer: &Transfer,
-        flags: &[&str],
-    ) -> Result<Option<Answer>, Error> {
-        let point = match transfer.is_outward() {
-            true => self.premises.staging_point(),
-            false => self.premises.mount_point(),
-        };
-        let (from, to) = transfer.on(&self.node, &point);
-        let mut command = self.nursery.command();
-        command.args(["cp", "--json", "--parents"]).args(flags).args([from, to]);
-        let mut child = self.nursery.start_helper("cp", command.stdout(Stdio::piped()))?;
-        let lines = child.take_output().into_iter().flat_map(protocol::lines);
-        self.copy = Some((serial, child, point));
-        let (node, events) = (self.node.clone(), self.events.clone());
-        thread::spawn(move || {
-            for progress in lines.flat_map(|line| serde_json::from_str(&line)) {
-                report(&node, &Report::Progress(serial, progress));
-            }
-            events.send(Event::CopyEnded(serial)).ok()
-        });
-        Ok(None)
-    }
-
-    /// Its last progress has been reported by now, so the answer follows that.
-    fn end_copy(&mut self, ended: Serial) {
-        let Some((serial, child, point)) = self.copy.take_if(|(serial, ..)| *serial == ended)
-        else {
-            return;
-        };
-        // To the copy, a bare mount point is an empty tree.
-        let gone = || Error::Job(format!("the mount on {} has gone", point.display()));
-        let is_mounted = |()| penstock_mount::server_of(&point).ok_or_else(gone);
-        self.answer(serial, child.finish(ANSWER_LIMIT).and_then(is_mounted).map(|_| Answer::Done));
-    }
-
     fn reap(&mut self) {
         self.tasks.retain(|&task, child| {
-            let death = child.death();
-            death.map(|death| report(&self.node, &Report::Died(task, death.to_string()))).is_none()
+            let Some(death) = child.death() else { return true };
+            if task == Task::Mount {
+                self.premises.bare_point.iter().for_each(BarePoint::seal_if_uncovered);
+            }
+            report(&self.node, &Report::Died(task, death.to_string()));
+            false
         });
     }
 
     fn unmount(&mut self, flush_limit: Duration) -> Result<(), Error> {
         // A process that waits for a mount may not end before the mount does.
         let mut copy = self.copy.take();
-        copy.iter_mut().for_each(|(_, child, _)| child.kill());
+        copy.iter_mut().for_each(Copying::kill);
+        self.premises.bare_point.iter().for_each(BarePoint::seal);
         let mounts = self.tasks.extract_if(.., |task, _| task.role() == Role::Mount);
-        mounts.map(|(_, mount)| mount.stop(flush_limit)).last().unwrap_or(Ok(()))
+        let stopped = mounts.map(|(_, mount)| mount.stop(flush_limit)).last().unwrap_or(Ok(()));
+        stopped.and(self.premises.bare_point.as_mut().map_or(Ok(()), BarePoint::check))
     }
 
     fn answer(&self, serial: Serial, outcome: Result<Answer, Error>) {

@@ -1,12 +1,13 @@
 //! All that a job makes in a node's own file tree.
 
-use std::fs::{self, DirBuilder};
+use std::fs::{self, DirBuilder, Permissions};
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::{DirBuilderExt, MetadataExt, symlink};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
 use rustix::process::geteuid;
 
+use super::bare_point::BarePoint;
 use crate::Error;
 use crate::job::brief::Brief;
 use crate::job::plan::Task;
@@ -20,13 +21,15 @@ pub(super) struct Premises {
     node: String,
     /// Whether the stores outlive the job.
     pub is_keeping: bool,
+    pub bare_point: Option<BarePoint>,
     /// Folders that the user named and that were missing, outermost first.
     made: Vec<PathBuf>,
 }
 
 impl Premises {
     pub fn new(brief: Brief, node: &str) -> Self {
-        Self { is_keeping: brief.is_resumed, brief, node: node.into(), made: Vec::new() }
+        let is_keeping = brief.is_resumed;
+        Self { is_keeping, brief, node: node.into(), bare_point: None, made: Vec::new() }
     }
 
     pub fn mount_point(&self) -> PathBuf {
@@ -57,7 +60,14 @@ impl Premises {
             true => make_private(&point),
             false => self.make_missing(&point),
         };
-        made.map_err(Error::at("make the mount point", &point))
+        // An agent that was killed may have left it sealed.
+        if is_own(&point) && point.metadata().is_ok_and(|it| it.mode() & 0o777 == 0) {
+            let _ = fs::set_permissions(&point, Permissions::from_mode(0o700));
+        }
+        let is_made = self.brief.has_usual_mount() || self.made.contains(&point);
+        let opened = made.and_then(|()| BarePoint::open(&point, is_made));
+        self.bare_point = Some(opened.map_err(Error::at("make the mount point", &point))?);
+        Ok(())
     }
 
     pub fn staging_point(&self) -> PathBuf {
@@ -96,7 +106,9 @@ impl Premises {
     pub fn clear(&mut self) -> Result<(), Error> {
         let unmounted = penstock_mount::clear_dead(&self.mount_point())
             .and(penstock_mount::clear_dead(&self.staging_point()));
-        let discarded = if self.is_keeping { Ok(()) } else { self.discard() };
+        // An epilog counts the age of kept data from the mark's last writing.
+        let settled = if self.is_keeping { self.keep() } else { self.discard() };
+        self.bare_point = None;
         // These stay if they are in use or hold anything, and another node may have been first.
         if let Some(link) = self.brief.link() {
             let _ = fs::remove_file(link);
@@ -105,7 +117,7 @@ impl Premises {
         for folder in self.made.iter().chain(&usual).chain([&self.staging_point()]).rev() {
             let _ = fs::remove_dir(folder);
         }
-        discarded.and(unmounted.map_err(Error::from))
+        settled.and(unmounted.map_err(Error::from))
     }
 
     fn make_missing(&mut self, folder: &Path) -> io::Result<()> {

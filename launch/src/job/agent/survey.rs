@@ -27,6 +27,7 @@ pub(super) fn take(brief: &Brief, node: &str) -> Result<Facts, Error> {
         mount_namespace: namespace("mnt"),
         address: network::address(brief.interface.as_deref())?,
         rdma_addresses: penstock_transport::rdma_addresses(),
+        subnets: network::subnets()?,
         cores: brief.cores.unwrap_or(cores.len().min(cpus)),
         cpus,
         memory_bytes: system.totalram * u64::from(system.mem_unit),

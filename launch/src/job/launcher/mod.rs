@@ -2,6 +2,7 @@
 //! this machine alone.
 
 mod hosts;
+mod inquiry;
 mod node_list;
 mod slurm;
 
@@ -10,7 +11,9 @@ use std::process::Command;
 use std::time::Duration;
 
 use self::hosts::Hosts;
+pub(super) use self::inquiry::Inquiry;
 use self::slurm::Allocation;
+pub(super) use self::slurm::parse_standing;
 use super::protocol::Facts;
 use super::{IoNodes, Options};
 use crate::Error;
@@ -36,6 +39,15 @@ pub(super) struct Launch {
 pub(super) enum Standing {
     Running { time_left: Option<Duration> },
     Ending,
+}
+
+/// What to ask a scheduler for, to bring kept data up again.
+#[derive(Default)]
+pub(super) struct Needs {
+    /// On each node.
+    pub cpus: Option<usize>,
+    /// As the scheduler writes it.
+    pub time: Option<String>,
 }
 
 /// Names this allocation among the user's others.
@@ -100,10 +112,27 @@ impl Launcher {
         }
     }
 
-    /// `None` without a scheduler, or if it does not answer.
-    pub fn standing(&self) -> Option<Standing> {
+    pub fn has_scheduler(&self) -> bool {
+        matches!(self, Self::Slurm(_))
+    }
+
+    /// The command whose output [`parse_standing`] reads, if there is a scheduler.
+    pub fn standing_question(&self) -> Option<Command> {
         match self {
-            Self::Slurm(allocation) => allocation.standing(),
+            Self::Slurm(allocation) => Some(allocation.squeue("%T %L")),
+            Self::Hosts(_) | Self::Local(_) => None,
+        }
+    }
+
+    /// Waits for the answer. `None` without a scheduler, or if it gives none.
+    pub fn standing(&self) -> Option<Standing> {
+        parse_standing(&Inquiry::start(self.standing_question()?).ok()?.wait()?)
+    }
+
+    /// Likewise.
+    pub fn time_limit(&self) -> Option<String> {
+        match self {
+            Self::Slurm(allocation) => allocation.time_limit(),
             Self::Hosts(_) | Self::Local(_) => None,
         }
     }
@@ -125,9 +154,9 @@ impl Launcher {
     }
 
     /// The command line that runs `job_run`, another, on these nodes later.
-    pub fn again(&self, nodes: &[String], job_run: &str) -> String {
+    pub fn again(&self, nodes: &[String], needs: &Needs, job_run: &str) -> String {
         match self {
-            Self::Slurm(allocation) => format!("{} {job_run}", allocation.salloc(nodes)),
+            Self::Slurm(allocation) => format!("{} {job_run}", allocation.salloc(nodes, needs)),
             Self::Hosts(hosts) => format!("{job_run} {}", hosts.flags()),
             Self::Local(_) => job_run.into(),
         }

@@ -2,10 +2,10 @@
 
 use std::env;
 use std::ffi::OsString;
-use std::process::{Command, Stdio};
+use std::process::Command;
 use std::time::Duration;
 
-use super::{Launch, Standing, node_list};
+use super::{Inquiry, Launch, Needs, Standing, node_list};
 use crate::Error;
 use crate::job::quoted;
 
@@ -16,6 +16,9 @@ const FOREIGN_PREFIXES: &[&str] = &["SLURM_", "SRUN_", "PMI_", "PMIX_", "OMPI_"]
 /// These only lead to the controller.
 const NEEDED_VARIABLES: &[&str] =
     &["SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_CLUSTERS", "SLURM_WORKING_CLUSTER", "SLURM_JWT"];
+
+/// Asked for to fetch kept data, if the job's own time limit is not known.
+const RESCUE_TIME: &str = "1:00:00";
 
 const STEP_FLAGS: &[&str] = &[
     "--job-name=penstock",
@@ -113,9 +116,16 @@ impl Allocation {
         (0..self.components.len()).filter_map(step).collect()
     }
 
-    pub fn standing(&self) -> Option<Standing> {
-        let flags = ["--noheader", "--states=all", "--format=%T %L", "--jobs", &self.id];
-        parse_standing(&ask("squeue", &flags)?)
+    pub fn squeue(&self, format: &str) -> Command {
+        let mut command = client("squeue");
+        command.args(["--noheader", "--states=all", "--format", format, "--jobs", &self.id]);
+        command
+    }
+
+    pub fn time_limit(&self) -> Option<String> {
+        let answer = ask(self.squeue("%l"))?;
+        let limit = answer.split_whitespace().next()?;
+        (limit == "UNLIMITED" || limit.contains(':')).then(|| limit.into())
     }
 
     pub fn memory_bytes(&self, node: &str, cpus: usize) -> Option<u64> {
@@ -126,12 +136,15 @@ impl Allocation {
     }
 
     /// The command that allocates these nodes again, up to the command to run there.
-    pub fn salloc(&self, nodes: &[String]) -> String {
+    pub fn salloc(&self, nodes: &[String], needs: &Needs) -> String {
         let mut line = format!("salloc --nodes={} --nodelist={}", nodes.len(), nodes.join(","));
+        line.push_str(" --no-kill --ntasks-per-node=1");
         let group = nodes.first().and_then(|node| self.group_of(node)).unwrap_or(0);
         let Component { partition, node_mib, cpu_mib, .. } = &self.components[group];
-        let node_mib = node_mib.or(cpu_mib.zip(number("SLURM_CPUS_ON_NODE")).map(|(a, b)| a * b));
+        let node_mib = node_mib.or(cpu_mib.zip(needs.cpus).map(|(mib, cpus)| mib * cpus as u64));
         for (flag, value) in [
+            ("cpus-per-task", needs.cpus.map(|cpus| cpus.to_string())),
+            ("time", Some(needs.time.clone().unwrap_or(RESCUE_TIME.into()))),
             ("partition", partition.clone()),
             ("account", env::var("SLURM_JOB_ACCOUNT").ok()),
             ("mem", node_mib.map(|mib| format!("{mib}M"))),
@@ -168,7 +181,9 @@ pub(super) fn ended_nodes(line: &str) -> Vec<String> {
 }
 
 pub(super) fn kill_wait() -> Option<Duration> {
-    let settings = ask("scontrol", &["show", "config"])?;
+    let mut command = client("scontrol");
+    command.args(["show", "config"]);
+    let settings = ask(command)?;
     let value = settings.lines().find_map(|line| line.strip_prefix("KillWait"))?;
     value.split_whitespace().find_map(|word| word.parse().ok()).map(Duration::from_secs)
 }
@@ -188,13 +203,12 @@ fn client(program: &str) -> Command {
     command
 }
 
-fn ask(program: &str, flags: &[&str]) -> Option<String> {
-    let output = client(program).args(flags).stdin(Stdio::null()).output().ok()?;
-    output.status.success().then(|| String::from_utf8_lossy(&output.stdout).into())
+fn ask(command: Command) -> Option<String> {
+    Inquiry::start(command).ok()?.wait()
 }
 
 /// `squeue` gives a line for each component, and the first to end ends the job.
-fn parse_standing(lines: &str) -> Option<Standing> {
+pub(in crate::job) fn parse_standing(lines: &str) -> Option<Standing> {
     let rows: Vec<_> = lines.lines().filter_map(|line| line.trim().split_once(' ')).collect();
     let goes_on =
         |state| ["RUNNING", "SUSPENDED", "CONFIGURING", "RESIZING", "SIGNALING"].contains(state);

@@ -6,6 +6,8 @@ use crate::job::launcher::Standing;
 
 /// A time limit can be changed, and a job that is preempted is given a new one.
 const LOOK_INTERVAL: Duration = Duration::from_secs(60);
+/// After a look that has failed, while a SIGTERM waits for its answer and otherwise.
+const RETRY_INTERVALS: (Duration, Duration) = (Duration::from_millis(500), Duration::from_secs(5));
 /// Lets the other nodes' news of one SIGTERM come in, so that the scheduler is asked only once.
 const GATHERING: Duration = Duration::from_millis(50);
 const DEFAULT_MARGIN: (Duration, Duration) = (Duration::from_secs(30), Duration::from_secs(1800));
@@ -13,6 +15,8 @@ const DEFAULT_MARGIN: (Duration, Duration) = (Duration::from_secs(30), Duration:
 /// Shares of the time from SIGTERM to SIGKILL, in tenths.
 #[derive(Clone, Copy)]
 pub(super) enum Mark {
+    /// A scheduler that has not answered is taken to be ending the job, if a stage-out is owed.
+    Doubt = 3,
     /// The command must have ended, if a stage-out is to follow.
     Command = 4,
     /// All work stops.
@@ -31,13 +35,16 @@ pub(super) struct Clock {
     /// When the stage-out must begin.
     due: Option<Instant>,
     sigterm: Option<Sigterm>,
+    /// Whether a SIGTERM has come since the scheduler last answered.
+    is_in_doubt: bool,
+    is_running: bool,
 }
 
 #[derive(Clone, Copy)]
 struct Sigterm {
     at: Instant,
-    /// Until the scheduler has been asked, it may be a mere warning.
-    is_final: bool,
+    /// Until then it may be a mere warning.
+    final_at: Instant,
 }
 
 impl Clock {
@@ -52,9 +59,24 @@ impl Clock {
             return None;
         }
         let at = Instant::now();
-        (self.sigterm, self.next_look) =
-            (Some(Sigterm { at, is_final: false }), Some(at + GATHERING));
+        let doubt = self.share(if self.is_watching_limit { Mark::Doubt } else { Mark::Work });
+        self.sigterm = Some(Sigterm { at, final_at: at + doubt });
         Some(self.share(Mark::Agents))
+    }
+
+    /// Has the scheduler asked until it answers.
+    pub fn doubt(&mut self) {
+        (self.is_in_doubt, self.next_look) = (true, Some(Instant::now() + GATHERING));
+    }
+
+    /// Whether the scheduler has said, since the last SIGTERM, that the job goes on.
+    pub fn goes_on(&self) -> bool {
+        self.is_running && !self.is_in_doubt
+    }
+
+    /// When a SIGTERM that is still in doubt becomes final.
+    pub fn end_of_doubt(&self) -> Option<Instant> {
+        self.sigterm.map(|sigterm| sigterm.final_at).filter(|&at| at > Instant::now())
     }
 
     /// Takes in what the scheduler says. Returns whether a SIGTERM has proved to be a warning.
@@ -67,13 +89,22 @@ impl Clock {
                 }
                 self.sigterm.take().is_some()
             }
-            Some(Standing::Ending) | None => {
-                self.sigterm.iter_mut().for_each(|sigterm| sigterm.is_final = true);
+            Some(Standing::Ending) => {
+                self.sigterm.iter_mut().for_each(|sigterm| sigterm.final_at = sigterm.at);
                 false
             }
+            None => false,
         };
-        let again = [Some(now + LOOK_INTERVAL), self.due.filter(|&due| due > now)];
-        self.next_look = again.into_iter().flatten().min().filter(|_| self.is_watching_limit);
+        self.is_running = matches!(standing, Some(Standing::Running { .. }));
+        self.is_in_doubt &= standing.is_none();
+        let interval = match standing {
+            Some(_) => LOOK_INTERVAL,
+            None if self.is_in_doubt => RETRY_INTERVALS.0,
+            None => RETRY_INTERVALS.1,
+        };
+        let again = [Some(now + interval), self.due.filter(|&due| due > now)];
+        let is_wanted = self.is_watching_limit || self.is_in_doubt;
+        self.next_look = again.into_iter().flatten().min().filter(|_| is_wanted);
         is_reprieved
     }
 
@@ -90,7 +121,8 @@ impl Clock {
 
     /// `None` unless the job is being ended.
     pub fn deadline(&self, mark: Mark) -> Option<Instant> {
-        self.sigterm.filter(|sigterm| sigterm.is_final).map(|sigterm| sigterm.at + self.share(mark))
+        let sigterm = self.sigterm.filter(|sigterm| sigterm.final_at <= Instant::now());
+        sigterm.map(|sigterm| sigterm.at + self.share(mark))
     }
 
     pub fn is_ending(&self) -> bool {
@@ -121,12 +153,19 @@ mod tests {
     }
 
     #[test]
-    fn a_sigterm_ends_the_job_unless_the_scheduler_says_that_it_runs() {
-        for (standing, ends) in [(running(60), false), (Some(Standing::Ending), true), (None, true)]
-        {
-            let mut clock = Clock::default();
+    fn a_sigterm_is_in_doubt_until_the_scheduler_answers_or_time_runs_out() {
+        let hour = Duration::from_secs(3600);
+        for (standing, grace, ends, asks_again) in [
+            (running(60), hour, false, false),
+            (Some(Standing::Ending), hour, true, false),
+            (None, hour, false, true),
+            (None, Duration::ZERO, true, true),
+        ] {
+            let mut clock = Clock { grace, ..Clock::default() };
             assert!(clock.note_sigterm().is_some() && clock.note_sigterm().is_none());
-            assert_eq!((clock.learn(standing), clock.is_ending()), (!ends, ends));
+            clock.doubt();
+            assert_eq!(clock.learn(standing), standing == running(60));
+            assert_eq!((clock.is_ending(), clock.next_look.is_some()), (ends, asks_again));
         }
     }
 }

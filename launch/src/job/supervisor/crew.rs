@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use rustix::process::Pid;
 
 use crate::Error;
-use crate::job::launcher::{Launch, Launcher};
+use crate::job::launcher::{Inquiry, Launch, Launcher};
 use crate::job::protocol::{self, Assembly, Heard, Order, Report, Serial};
 use crate::job::rendezvous::Rendezvous;
 use crate::job::signals::{self, Caught};
@@ -42,6 +42,8 @@ pub(super) struct Crew {
     pub launcher: Launcher,
     /// The nodes whose agents are not known to have ended.
     pub present: BTreeSet<String>,
+    /// The question that the scheduler has yet to answer.
+    pub inquiry: Option<Inquiry>,
     channels: Vec<Channel>,
     assembly: Assembly,
     serial: Serial,
@@ -66,7 +68,7 @@ impl Crew {
         signals::catch(move |caught| drop(signalled.send(Event::News(News::Signal(caught)))))?;
         let assembly = Assembly::of(&launcher.nodes());
         let (present, channels) = (BTreeSet::new(), Vec::new());
-        Ok(Self { launcher, present, channels, assembly, serial: 0, events, inbox })
+        Ok(Self { launcher, present, inquiry: None, channels, assembly, serial: 0, events, inbox })
     }
 
     pub fn listen_for_stop(&self, folder: &Rendezvous) -> Result<(), Error> {
@@ -134,8 +136,10 @@ impl Crew {
         channel.map(Channel::last_words).unwrap_or_default()
     }
 
+    /// The children that it waits for itself.
     pub fn pids(&self) -> Vec<Pid> {
-        self.channels.iter().map(|channel| Pid::from_child(&channel.process)).collect()
+        let launches = self.channels.iter().map(|channel| Pid::from_child(&channel.process));
+        launches.chain(self.inquiry.as_ref().map(Inquiry::pid)).collect()
     }
 
     /// Lets the agents go, and waits for them. Returns the nodes of those that took too long.

@@ -9,6 +9,7 @@ mod startup;
 
 use std::ffi::OsString;
 use std::io::ErrorKind;
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use nix::sys::signal::Signal::SIGTERM;
@@ -18,7 +19,7 @@ use self::application::Application;
 use self::clock::{Clock, Mark};
 use self::crew::{Crew, News};
 use super::audience::{Audience, Message};
-use super::launcher::{Launcher, allocation_name};
+use super::launcher::{Launcher, Needs, allocation_name};
 use super::plan::{Losses, Plan};
 use super::protocol::Order;
 use super::rendezvous::Rendezvous;
@@ -28,6 +29,8 @@ use crate::process::wait_until;
 
 /// In the rendezvous folder: how to get the data that is kept.
 pub(super) const RESCUE_FILE: &str = "README";
+/// Commands that run their arguments on the job's nodes.
+const RANK_LAUNCHERS: [&str; 3] = ["srun", "mpirun", "mpiexec"];
 const FLUSH_LIMIT: Duration = Duration::from_secs(60);
 /// For processes to go after SIGKILL.
 const KILL_LIMIT: Duration = Duration::from_millis(500);
@@ -50,6 +53,7 @@ struct Supervisor<'a, 'b> {
     deserted: Vec<String>,
     /// The stage-out. The scratch data is kept until it is empty.
     owed: Vec<Transfer>,
+    needs: Needs,
     is_asked_to_stop: bool,
 }
 
@@ -83,6 +87,7 @@ pub fn run(options: &Options, command: &[OsString], show: &mut dyn FnMut(Notice)
 pub(super) fn serve(options: &Options, audience: &mut Audience) -> Result<(), Error> {
     supervise(options, audience, |supervisor, environment| {
         supervisor.crew.listen_for_stop(&supervisor.folder)?;
+        supervisor.warn_if_off_the_nodes();
         supervisor.audience.send(Message::Ready(environment));
         supervisor.is_asked_to_stop |= supervisor.audience.has_left();
         supervisor.audience.dismiss();
@@ -119,6 +124,7 @@ fn supervise(
         losses: Losses::new(),
         deserted: Vec::new(),
         owed,
+        needs: Needs::default(),
         is_asked_to_stop: false,
     };
     let worked = match options.source {
@@ -148,8 +154,11 @@ impl Supervisor<'_, '_> {
         status: &mut u8,
     ) -> Result<(), Error> {
         let Some(program) = words.first() else { return Ok(()) };
+        if !RANK_LAUNCHERS.iter().any(|name| Path::new(program).ends_with(name)) {
+            self.warn_if_off_the_nodes();
+        }
         let cpus = cores::left_to_ranks(None, &self.folder, &self.crew.launcher.own_node());
-        let mut application = Application::start(words, environment, cpus, self.crew.pids())
+        let mut application = Application::start(words, environment, cpus, &self.crew.pids())
             .inspect_err(|error| {
                 *status = if error.kind() == ErrorKind::NotFound { 127 } else { 126 }
             })
@@ -165,13 +174,24 @@ impl Supervisor<'_, '_> {
         outcome
     }
 
+    /// As under `salloc`, whose command runs on the login node.
+    fn warn_if_off_the_nodes(&mut self) {
+        let (launcher, here) = (&self.crew.launcher, self.crew.launcher.own_node());
+        if launcher.has_scheduler() && !launcher.nodes().contains(&here) {
+            self.audience.say(format!(
+                "warning: {here} is not one of the job's nodes, so it has no mount; \
+                 use srun for whatever needs one"
+            ));
+        }
+    }
+
     fn attend(
         &mut self,
         application: &mut Application,
         until: Option<Instant>,
     ) -> Result<(), Error> {
         if let Some(News::Signal(caught)) = self.listen(until)? {
-            application.pass_on(caught);
+            application.pass_on(caught, &self.crew.pids());
         }
         Ok(())
     }
@@ -186,19 +206,21 @@ impl Supervisor<'_, '_> {
 
     /// Ends all of the application, so that nothing writes during the stage-out.
     fn halt(&mut self, application: &mut Application) -> Result<(), Error> {
-        // Slurm has signalled them all, and a second signal might cut their last words short.
-        let is_told = application.has_had_sigterm
-            && (application.status().is_none() || self.is_ended_by_scheduler());
-        if !is_told {
-            application.signal_all(Signal::TERM);
-        }
+        // A command that has had the signal may be passing it on. Slurm need not have, so whatever
+        // outlives the command gets it from here.
+        let mut is_all_told = false;
         let mark = if self.owed.is_empty() { Mark::Work } else { Mark::Command };
         let (patience, mut outcome) = (Instant::now() + self.clock.share(mark), Ok(()));
-        while !application.is_all_gone() {
+        while !application.is_all_gone(&self.crew.pids()) {
+            let own = self.crew.pids();
+            if !is_all_told && (!application.has_had_sigterm || application.status().is_some()) {
+                application.signal_all(Signal::TERM, &own);
+                is_all_told = true;
+            }
             let now = Instant::now();
             if now > self.clock.deadline(mark).map_or(patience, |it| it.min(patience)) {
-                application.signal_all(Signal::KILL);
-                wait_until(KILL_LIMIT, || application.is_all_gone());
+                application.signal_all(Signal::KILL, &own);
+                wait_until(KILL_LIMIT, || application.is_all_gone(&own));
                 break;
             }
             outcome = outcome.and(self.attend(application, Some(now + EXIT_POLL_INTERVAL)));
@@ -217,8 +239,7 @@ impl Supervisor<'_, '_> {
         let was_serving = std::mem::replace(&mut self.phase, Phase::Ending) == Phase::Serving;
         let mut outcome = Ok(());
         if was_serving {
-            outcome =
-                self.ask(Order::Unmount { flush_limit }, Some(flush_limit + AGENT_LIMIT)).map(drop);
+            outcome = self.ask(Order::Unmount { flush_limit }, flush_limit + AGENT_LIMIT).map(drop);
         }
         let late = self.crew.dismiss(if has_started { AGENT_LIMIT } else { FAILED_START_LIMIT });
         if !late.is_empty() {

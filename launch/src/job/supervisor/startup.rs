@@ -26,7 +26,7 @@ impl Supervisor<'_, '_> {
         let (limit, mut epoch) = (self.options.start_limit, 0);
         for role in [Role::Monitor, Role::Osd, Role::Proxy, Role::Mount] {
             let order = Order::Start { role, epoch, limit };
-            for answer in self.ask(order, Some(limit + ANSWER_MARGIN))?.into_values() {
+            for answer in self.ask(order, limit + ANSWER_MARGIN)?.into_values() {
                 if let (Role::Monitor, Answer::Serving(latest)) = (role, answer) {
                     epoch = epoch.max(latest);
                 }
@@ -53,8 +53,11 @@ impl Supervisor<'_, '_> {
         self.folder.write(&brief)?;
         self.crew.launch(&self.folder)?;
         self.clock.grace = self.crew.launcher.grace();
+        if brief.is_resumed || !self.options.stage_out.is_empty() {
+            self.needs.time = self.crew.launcher.time_limit();
+        }
 
-        let mut answers = self.gather(&mut Round::new(0, Some(self.options.start_limit)))??;
+        let mut answers = self.gather(&mut Round::new(0, self.options.start_limit))??;
         let launcher = &self.crew.launcher;
         let facts = launcher.nodes().into_iter().filter_map(|node| {
             let Answer::Surveyed(mut facts) = answers.remove(&node)? else { return None };
@@ -62,7 +65,10 @@ impl Supervisor<'_, '_> {
             facts.memory_bytes = facts.memory_bytes.min(allotted);
             Some((node, facts))
         });
-        Ok((brief, facts.collect()))
+        let facts: Vec<_> = facts.collect();
+        let servers = facts.iter().filter(|(node, _)| brief.is_io_node(node));
+        self.needs.cpus = servers.map(|(_, facts)| facts.cpus).min();
+        Ok((brief, facts))
     }
 
     fn describe(&self, brief: &Brief, facts: &[(String, Facts)]) -> Result<Vec<Node>, Error> {
