@@ -150,11 +150,11 @@ impl Supervisor<'_, '_> {
 
     /// A stage-out goes on when its terminal closes. What SIGTERM means, the scheduler must say.
     fn interrupts(&self, signal: Signal) -> bool {
-        match (self.phase, signal) {
-            (Phase::Starting, SIGINT | SIGQUIT | SIGTERM | SIGHUP) => true,
-            (Phase::Serving, SIGINT | SIGQUIT) => true,
-            _ => false,
-        }
+        matches!(
+            (self.phase, signal),
+            (Phase::Starting, SIGINT | SIGQUIT | SIGTERM | SIGHUP)
+                | (Phase::Serving, SIGINT | SIGQUIT)
+        )
     }
 
     /// Asks the scheduler if that is due, and never waits for it. Says whether a look has ended.
