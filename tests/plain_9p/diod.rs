@@ -30,7 +30,7 @@ fn complaint(tool: &str, server: SocketAddr, args: &[&str]) -> String {
 
 #[test]
 fn gateways_and_proxies_serve_every_district_of_every_file_system() {
-    let cluster = Cluster::start(&["--osds", "1", "--proxies", "2"]);
+    let cluster = Cluster::start(&["--security", "none", "--osds", "1", "--proxies", "2"]);
     let (mount, gateway) = (Mount::new(&cluster), Gateway::start(&cluster, &[]));
     let data = |seed| pattern(seed, MIB + 77);
     for seed in 0..4 {
