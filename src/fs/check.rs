@@ -1,7 +1,8 @@
 //! `penstock fs check`
 
 use anyhow::{Result, bail, ensure};
-use penstock_cluster::{ClusterMap, Config, Filesystem};
+use penstock_client::Errno;
+use penstock_cluster::{ClusterMap, Config, Filesystem, Remains};
 use penstock_proxy::check::{self, Fault, Mode, Summary};
 use serde_json::json;
 
@@ -38,6 +39,12 @@ pub fn run(args: &Args, config: &Config, json: bool) -> Result<()> {
         with_objects(config, async |objects, _| {
             let map = objects.monitors().map();
             let filesystem = choose(&map, args.name.as_deref())?;
+            let records = Remains::of(filesystem).namespace_objects().start;
+            ensure!(
+                objects.stat(filesystem.metadata_pool, &records).await != Err(Errno::EACCES.into()),
+                "a check of {} takes an administrator's key, or one that may serve it",
+                filesystem.name
+            );
             Ok((filesystem.name.clone(), check::run(&objects, filesystem.id, mode, report).await?))
         })?;
     printing?;

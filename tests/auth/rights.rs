@@ -57,6 +57,7 @@ fn a_jobs_key_reaches_its_dataset_and_nothing_else() {
         assert!(!cluster.scratch("b").exists());
     }
     assert_eq!(try_object(&cluster, &writer, "metadata", &records("a")), NEITHER);
+    assert_contains(&refusal(&mut with_key(&cluster, &writer, "fs check a")), "may serve it");
     let [_, written] = try_object(&cluster, &reader, "data", &first_object(&cluster, "a"));
     assert_eq!(written, Some(Errno::EACCES));
     let read_only = client(&cluster, &reader, "a").unwrap();

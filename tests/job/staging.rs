@@ -192,3 +192,15 @@ fn start_and_stop_stage_too_and_show_a_bar_on_a_terminal() {
     assert_contains(&refusal(&mut site.shell(&missing)), "absent: No such file");
     site.await_nothing_left();
 }
+
+#[test]
+fn staging_out_the_root_opens_nothing_up_and_an_empty_file_system_is_not_kept() {
+    let site = Site::start();
+    let run = |words| format!("penstock job run {SCRATCH} --stage-out {words}");
+    let touch = "-- sh -c 'touch $PENSTOCK_MOUNT/f'";
+    let [old, new] = ["old", "new"].map(|to| run(format!(".:{to} {touch}")));
+    let modes = site.sh(&format!("mkdir -m 750 old; {old}; {new}; stat -c %a old new; ls old"));
+    assert_eq!(modes, "750\n700\nf\n");
+    site.sh(&run("results:none -- true".into()));
+    site.await_nothing_left();
+}

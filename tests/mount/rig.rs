@@ -27,6 +27,15 @@ impl Mount {
         Self { point, pid }
     }
 
+    /// With a key that reaches files only through capabilities.
+    pub fn by_user_key(cluster: &Cluster) -> Self {
+        let (point, key) = (TempDir::new().unwrap(), cluster.scratch("node.key"));
+        let add = ["auth", "add", "node", "--dataset", "main", "--any-user", "--allow-root"];
+        succeed(cluster.command(&add).arg("--out").arg(&key));
+        let pid = mount_with(cluster, point.path(), Some(&key));
+        Self { point, pid }
+    }
+
     pub fn root(&self) -> &Path {
         self.point.path()
     }
@@ -94,8 +103,13 @@ impl Drop for Mount {
 
 /// Returns the process that serves the mount.
 pub fn mount(cluster: &Cluster, point: &Path) -> Pid {
+    mount_with(cluster, point, None)
+}
+
+fn mount_with(cluster: &Cluster, point: &Path, key: Option<&Path>) -> Pid {
+    let key = key.map(|key| ("PENSTOCK_KEY", key));
     let log = cluster.dir().join("log/mount.log");
-    succeed(cluster.command(&["mount", "--log-file"]).args([&log, point]));
+    succeed(cluster.command(&["mount", "--log-file"]).args([&log, point]).envs(key));
     let mut pid = [0; 16];
     let bytes = rustix::fs::getxattr(point, "system.penstock.pid", &mut pid).unwrap();
     Pid::from_raw(str::from_utf8(&pid[..bytes]).unwrap().parse().unwrap()).unwrap()
@@ -127,7 +141,7 @@ impl Rig {
 
     pub fn with(flags: &[&str]) -> Self {
         let cluster = Cluster::start(flags);
-        Self { a: Mount::new(&cluster), b: Mount::new(&cluster), cluster }
+        Self { a: Mount::new(&cluster), b: Mount::by_user_key(&cluster), cluster }
     }
 }
 

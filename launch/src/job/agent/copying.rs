@@ -1,8 +1,9 @@
 //! An agent's part in a transfer.
 
-use std::path::PathBuf;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
 use std::process::Stdio;
-use std::{fs, thread};
+use std::{fs, io, thread};
 
 use super::child::Child;
 use super::{ANSWER_LIMIT, Agent, Event, links, report};
@@ -42,11 +43,17 @@ impl Agent {
         let (source, destination) = transfer.on(&self.node, &point);
         let (root, names_folder, events) =
             (point.clone(), transfer.names_folder(), self.events.clone());
+        let target = destination.clone();
         thread::spawn(move || {
             let found = match aliases {
-                Some(aliases) => links::follow(&source, &root, &aliases)
-                    .map(|path| if names_folder || path == root { path.join("") } else { path }),
-                None => fs::canonicalize(&source).map_err(Error::at("read", &source)),
+                Some(_) if source != root && is_empty(&root) => Ok(None),
+                Some(aliases) => links::follow(&source, &root, &aliases).and_then(|path| {
+                    if path == root {
+                        close_root(&root, &target).map_err(Error::at("set the mode of", &root))?;
+                    }
+                    Ok(Some(if names_folder || path == root { path.join("") } else { path }))
+                }),
+                None => fs::canonicalize(&source).map(Some).map_err(Error::at("read", &source)),
             };
             events.send(Event::SourceFound(serial, found)).ok()
         });
@@ -60,8 +67,10 @@ impl Agent {
         Ok(plan.tasks.keys().flat_map(|node| brief.aliases_on(node)).collect())
     }
 
-    pub(super) fn run_copy(&mut self, serial: Serial, source: Result<PathBuf, Error>) {
+    /// There is no source if the job has made nothing at all.
+    pub(super) fn run_copy(&mut self, serial: Serial, source: Result<Option<PathBuf>, Error>) {
         let Some(copy) = self.copy.take_if(|copy| copy.serial == serial) else { return };
+        let Some(source) = source.transpose() else { return self.answer(serial, Ok(Answer::Done)) };
         let started = source.and_then(|source| {
             let mut command = self.nursery.command();
             command.args(["cp", "--json", "--parents"]).args(&copy.flags);
@@ -92,4 +101,20 @@ impl Agent {
         let is_mounted = |()| penstock_mount::server_of(&point).ok_or_else(gone);
         self.answer(serial, child.finish(ANSWER_LIMIT).and_then(is_mounted).map(|_| Answer::Done));
     }
+}
+
+/// A bare mount point looks empty too, so the mount must be there before and after.
+fn is_empty(root: &Path) -> bool {
+    let is_mounted = || penstock_mount::server_of(root).is_some();
+    is_mounted() && fs::read_dir(root).is_ok_and(|mut names| names.next().is_none()) && is_mounted()
+}
+
+/// A copy gets its source's mode, and a new root is open to all. So the root takes the mode that
+/// the destination has, or else a private one.
+fn close_root(root: &Path, destination: &Path) -> io::Result<()> {
+    if fs::metadata(root)?.permissions().mode() & 0o7777 != 0o1777 {
+        return Ok(());
+    }
+    let mode = fs::metadata(destination).map_or(0o700, |it| it.permissions().mode() | 0o700);
+    fs::set_permissions(root, fs::Permissions::from_mode(mode))
 }

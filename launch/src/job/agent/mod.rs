@@ -47,7 +47,7 @@ enum Event {
     /// The tasks of this role have had their time to start.
     Overdue(Serial, Role, Duration),
     /// The source of a copy, with its links followed.
-    SourceFound(Serial, Result<PathBuf, Error>),
+    SourceFound(Serial, Result<Option<PathBuf>, Error>),
     CopyEnded(Serial),
 }
 
