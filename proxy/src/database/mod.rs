@@ -199,7 +199,15 @@ impl Database {
                 Some(Hitch::Uncached(_)) if turn.is_none() => {
                     turn = Some(self.fetchers.acquire(1).await);
                 }
-                Some(Hitch::Uncached(keys)) => fetched.extend(self.fetch(keys).await?),
+                // A directory that has just been emptied is thousands of pages with nothing alive.
+                // To run `work` again for each would take quadratic time.
+                Some(Hitch::Uncached(keys)) => {
+                    let mut rest = Some(keys.clone());
+                    while let Some(keys) = rest {
+                        fetched.extend(self.fetch(&keys).await?);
+                        rest = self.memory.borrow().uncached_before_any_pair(keys);
+                    }
+                }
                 _ => {
                     drop(fetched);
                     self.memory.borrow_mut().shrink_to(self.allowance.bytes());
