@@ -1,6 +1,8 @@
 SCRIPTS = $(shell grep -rlE '^.!.*\b(ba)?sh$$' tools .ci cluster-configs)
 
-.PHONY: build test lint demo
+BENCH_DIR = /var/tmp
+
+.PHONY: build test lint demo bench
 
 build:
 	@tools/setup demo
@@ -8,7 +10,7 @@ build:
 
 test:
 	@tools/setup test
-	cargo test --workspace --locked
+	tools/test
 
 lint:
 	@tools/setup lint
@@ -19,3 +21,8 @@ lint:
 
 demo: build
 	tools/demo
+
+# As root, on an idle machine. BENCH_DIR is on the drive to measure.
+bench: build
+	tools/benchmark $(BENCH_DIR) >target/performance.json
+	tools/benchmark-report target/performance.json docs
