@@ -4,13 +4,13 @@ use std::fs::{self, File, Permissions};
 use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use penstock_auth::{Authority, Identity, Secret};
 use tempfile::NamedTempFile;
 
 use crate::config::key_file;
-use crate::{Actor, Config, ConfigError, Protection, text};
+use crate::{Actor, Config, ConfigError, Protection, shown, text};
 
 /// Daemons may be started together with the monitor that makes their keys.
 const KEY_PATIENCE: Duration = Duration::from_secs(5);
@@ -20,9 +20,25 @@ pub fn read(file: &Path) -> Result<Identity, ConfigError> {
     let refuse = |cause: String| ConfigError::of_file(file, cause);
     let text = text::read(file).map_err(|error| refuse(format!("cannot read the key: {error}")))?;
     if fs::metadata(file).is_ok_and(|file| file.permissions().mode() & 0o007 != 0) {
-        return Err(refuse("the key is open to every user; run `chmod o= FILE` on it".into()));
+        let word = shown::word(file.as_os_str().as_encoded_bytes());
+        return Err(refuse(format!("the key is open to every user; run `chmod -- o= {word}`")));
     }
-    key_file::parse(file, &text)
+    let identity = key_file::parse(file, &text)?;
+    check_term(&identity).map_err(refuse).map(|()| identity)
+}
+
+/// The monitors would refuse it too, but cannot tell an ended key from a wrong clock.
+fn check_term(Identity { name, cluster, warrant, .. }: &Identity) -> Result<(), String> {
+    let ticket = warrant.as_ref().and_then(|warrant| cluster.verify(warrant).ok());
+    let past_s = ticket.and_then(|ticket| {
+        SystemTime::UNIX_EPOCH.elapsed().ok()?.as_secs().checked_sub(ticket.expires_s)
+    });
+    past_s.map_or(Ok(()), |past_s| {
+        Err(format!(
+            "this delegated key expired {past_s} s ago; make another with `penstock auth \
+             delegate` and {name}'s own key, or give a job a longer --key-life"
+        ))
+    })
 }
 
 /// A key that is on the disk, for its owner alone, and does not yet have its name.

@@ -31,14 +31,16 @@ mod ring;
 mod rollback;
 mod roster;
 mod scheme;
+pub mod shown;
 mod size;
+mod spelling;
 mod status;
 pub mod text;
 mod topology;
 
 pub use config::{
     ClientConfig, Config, ConfigError, Healing, KEY_VARIABLE, MonitorConfig, OsdConfig, Protection,
-    ProxyConfig, Security, parse_duration,
+    ProxyConfig, Security, parse_duration, parse_seconds,
 };
 pub use console::with_connections;
 pub use edit::{Amendment, Loss, Order};
@@ -52,6 +54,7 @@ pub use map::{
     ClusterMap, MAX_EPHEMERAL_PROXIES, MAX_MAP_BYTES, MAX_MONITORS, MAX_OSDS, MAX_POOLS,
     MAX_PROXIES, MAX_SHARDS, OsdInfo, ProxyInfo, Standing,
 };
+pub use name::check as check_name;
 pub use network::Actor;
 pub use penstock_crush::Weight;
 pub use penstock_p9p::{District, FilesystemId, MAX_DISTRICTS};
@@ -61,5 +64,6 @@ pub use rollback::{Lost, MAX_LOST_NAMES, MAX_ROLLBACKS, Rollback};
 pub use roster::{Condition, Roster, RosterChange};
 pub use scheme::{Coding, Consistency, MAX_SHARES, Scheme, Share, can_read, role_of};
 pub use size::{Size, SizeError, parse_size};
+pub use spelling::nearest;
 pub use status::{Health, Lag, MAX_NOTICES, MAX_REPORT_BYTES, Notice, PoolSpace, Report, Status};
 pub use topology::{FailureDomain, Location};

@@ -3,7 +3,7 @@
 const MAX_NAME_BYTES: usize = 64;
 
 /// Accepts names that are safe in a path, a log line and a command line.
-pub(crate) fn check(name: &str) -> Result<(), String> {
+pub fn check(name: &str) -> Result<(), String> {
     let is_plain = |letter: char| letter.is_alphanumeric() || "._-".contains(letter);
     if name.len() <= MAX_NAME_BYTES
         && name.starts_with(char::is_alphanumeric)

@@ -17,7 +17,7 @@ pub fn read(path: &Path) -> io::Result<String> {
     decode(&bytes)
 }
 
-/// Decodes UTF-8 or UTF-16, drops a byte-order mark, and ends every line with `\n` alone.
+/// Decodes UTF-8 or UTF-16, drops byte-order marks, and ends every line with `\n` alone.
 pub fn decode(bytes: &[u8]) -> io::Result<String> {
     let text = match bytes {
         // With no mark, UTF-16 shows by the zero half of an ASCII first character.
@@ -30,7 +30,8 @@ pub fn decode(bytes: &[u8]) -> io::Result<String> {
     if let Some((before, _)) = text.split_once('\0') {
         return Err(not_text(before));
     }
-    Ok(unify_line_ends(text.trim_start_matches('\u{feff}')))
+    // Files that were joined have a mark where each began.
+    Ok(unify_line_ends(text.trim_start_matches('\u{feff}')).replace("\n\u{feff}", "\n"))
 }
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> io::Result<String> {
@@ -70,6 +71,11 @@ mod tests {
                 }
             }
         }
+    }
+
+    #[test]
+    fn files_with_marks_can_be_joined() {
+        assert_eq!(decode("\u{feff}a\r\n\u{feff}b".as_bytes()).unwrap(), "a\nb");
     }
 
     #[test]

@@ -34,12 +34,20 @@ pub(super) struct Daemons<'a> {
     /// Ids, addresses and devices, each in words, and the field that took it.
     claims: BTreeMap<String, Field<'a>>,
     racks: BTreeMap<String, Option<String>>,
+    /// The names of hosts, racks and classes, by their key and their lower case.
+    spellings: BTreeMap<(&'static str, String), String>,
     total_weight: u32,
 }
 
 impl<'a> Daemons<'a> {
     pub fn new(admission: &'a Admission) -> Self {
-        Self { admission, claims: BTreeMap::new(), racks: BTreeMap::new(), total_weight: 0 }
+        Self {
+            admission,
+            claims: BTreeMap::new(),
+            racks: BTreeMap::new(),
+            spellings: BTreeMap::new(),
+            total_weight: 0,
+        }
     }
 
     pub fn monitors(&mut self, top: &Section<'a>) -> Result<Vec<MonitorConfig>> {
@@ -162,7 +170,26 @@ impl<'a> Daemons<'a> {
                 section.error("weight", "each weight must be above 0, and their sum under 65536")
             })?;
         self.total_weight += weight.0;
-        Ok(Location { host, rack, weight, class: section.optional("class", Field::class)? })
+        let class = section.optional("class", Field::class)?;
+        for (key, name) in
+            [("host", Some(&host)), ("rack", rack.as_ref()), ("class", class.as_ref())]
+        {
+            name.map_or(Ok(()), |name| self.check_spelling(section, key, name))?;
+        }
+        Ok(Location { host, rack, weight, class })
+    }
+
+    /// `Node1` and `node1` would be two failure domains in one machine.
+    fn check_spelling(&mut self, section: &Section, key: &'static str, name: &str) -> Result<()> {
+        match self.spellings.entry((key, name.to_lowercase())).or_insert_with(|| name.into()) {
+            first if first == name => Ok(()),
+            first => Err(section.error(
+                key,
+                format!(
+                    "{name} differs only in case from an earlier OSD's {first}; spell them alike"
+                ),
+            )),
+        }
     }
 
     fn id(&mut self, section: &Section<'a>, kind: &str) -> Result<u32> {

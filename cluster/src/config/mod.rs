@@ -16,7 +16,7 @@ use std::path::{Path, PathBuf};
 use penstock_runtime::Backend;
 use penstock_transport::{Admission, Endpoint, Preference};
 
-pub use duration::parse_duration;
+pub use duration::{parse_duration, parse_seconds};
 pub use healing::Healing;
 pub use security::{Protection, Security};
 

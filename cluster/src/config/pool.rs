@@ -60,7 +60,7 @@ fn copied(section: &Section, name: &str) -> Result<PoolSpec> {
 }
 
 fn rule_name(field: &Field) -> Result<String> {
-    let name = field.text()?;
+    let name = field.text()?.trim();
     let refusal =
         || field.error(format!("{name:?} is not the name of a CRUSH rule, such as \"by-host\""));
     is_name(name).then(|| name.into()).ok_or_else(refusal)

@@ -9,9 +9,12 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::ConfigError;
-use crate::{Size, name, parse_size};
+use crate::{Size, name, nearest, parse_size};
 
 pub(super) type Result<T> = std::result::Result<T, ConfigError>;
+
+/// TOML puts these into whatever table is open where they stand.
+const TOP_LEVEL_KEYS: [&str; 4] = ["transport", "allow", "io", "export"];
 
 pub(super) struct Source<'a> {
     pub file: &'a Path,
@@ -143,22 +146,39 @@ impl<'a> Field<'a> {
     }
 
     pub fn name(&self) -> Result<String> {
-        let text = self.text()?;
+        let text = self.text()?.trim();
         name::check(text).map_err(|cause| self.error(cause))?;
         Ok(text.into())
     }
 
     pub fn class(&self) -> Result<String> {
-        let text = self.text()?;
+        let text = self.text()?.trim();
         name::check_class(text).map_err(|cause| self.error(cause))?;
         Ok(text.into())
     }
 
+    /// It may begin with `~/`, so that one file leads each user to a folder of their own.
     pub fn path(&self) -> Result<PathBuf> {
-        match self.text()? {
-            "" => Err(self.error("the path is empty")),
-            path => Ok(self.source.folder.join(path).components().collect()),
-        }
+        let text = self.text()?;
+        let is_stray = |letter: char| letter.is_whitespace() || passes_for_ascii(letter);
+        let (start, rest) = match text.split_once('/').unwrap_or((text, "")) {
+            _ if text.is_empty() => return Err(self.error("the path is empty")),
+            _ if text.trim_matches(is_stray) != text => {
+                let cure = "begins or ends with a space or a curly quote; take that off";
+                return Err(self.error(format!("{text:?} {cure}")));
+            }
+            ("~", rest) => {
+                let homeless = || self.error("this user has no home folder; write the path out");
+                (std::env::home_dir().ok_or_else(homeless)?, rest.trim_start_matches('/'))
+            }
+            (first, _) if first.starts_with(['~', '$']) => {
+                return Err(self.error(format!(
+                    "{first:?} is not expanded; write the path out, or put ./ before it"
+                )));
+            }
+            _ => (self.source.folder.into(), text),
+        };
+        Ok(start.join(rest).components().collect())
     }
 
     pub fn boolean(&self) -> Result<bool> {
@@ -209,9 +229,10 @@ impl<'a> Field<'a> {
 }
 
 fn suggestion(key: &str, known: &[&str]) -> String {
-    let likeness = |other: &str| strsim::jaro_winkler(&key.to_lowercase(), other);
-    let nearest = known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
-    match nearest.filter(|nearest| likeness(nearest) > 0.75) {
+    if TOP_LEVEL_KEYS.contains(&key) {
+        return "unknown key in this table; in a configuration it goes above the first one".into();
+    }
+    match nearest(key, known.iter().copied()) {
         Some(nearest) => format!("unknown key; did you mean \"{nearest}\"?"),
         None => format!("unknown key; the keys here are {}", known.join(", ")),
     }
@@ -219,5 +240,5 @@ fn suggestion(key: &str, known: &[&str]) -> String {
 
 /// The spaces and quotation marks that come with text pasted from a page.
 fn passes_for_ascii(letter: char) -> bool {
-    !letter.is_ascii() && (letter.is_whitespace() || "\u{200b}‘’“”".contains(letter))
+    !letter.is_ascii() && (letter.is_whitespace() || "\u{200b}\u{feff}‘’“”„".contains(letter))
 }

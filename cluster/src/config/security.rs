@@ -45,7 +45,7 @@ pub(super) fn security(source: &Source, top: &Section) -> Result<Security> {
         security = Security {
             mode: section.optional("mode", Field::parsed)?.unwrap_or(security.mode),
             keys: section.optional("keys", Field::path)?.unwrap_or(security.keys),
-            client_key: section.optional("client_key", own_path)?,
+            client_key: section.optional("client_key", Field::path)?,
             ticket_lifetime: (section.optional("ticket_lifetime", lifetime)?)
                 .unwrap_or(security.ticket_lifetime),
             ..security
@@ -72,13 +72,5 @@ impl fmt::Display for Protection {
             Self::Authenticate => "authenticate",
             Self::Encrypt => "encrypt",
         })
-    }
-}
-
-/// A path that may begin with `~/`, so that one file leads each user to a key of their own.
-fn own_path(field: &Field) -> Result<PathBuf> {
-    match field.text()?.strip_prefix("~/").zip(std::env::home_dir()) {
-        Some((rest, home)) => Ok(home.join(rest)),
-        None => field.path(),
     }
 }

@@ -70,6 +70,12 @@ fn durations_take_any_unit_and_a_fraction() {
         (" 10 M ", 600_000),
         ("0.5h", 1_800_000),
         ("7d", 604_800_000),
+        ("10\u{a0}Min", 600_000),
+        ("2 hours", 7_200_000),
+        ("1h30m", 5_400_000),
+        ("1 day 500 MS", 86_400_500),
+        ("1:30:00", 5_400_000),
+        ("2-00:00:01", 172_801_000),
     ] {
         let config = Config::parse(&format!("{GOOD}[healing]\nout_after = '{text}'")).unwrap();
         assert_eq!(
@@ -112,6 +118,19 @@ fn choices_are_read_in_any_case() {
 }
 
 #[test]
+fn spaces_around_a_name_or_a_choice_do_not_count() {
+    let clean = GOOD.replace("replicas = 2", "replicas = 2\nfailure_domain = 'osd'");
+    let typed = clean.replace("'osd'", "' OSD '").replace("\"data\"", "\"\tdata\u{a0}\"");
+    assert_eq!(Config::parse(&typed).unwrap(), Config::parse(&clean).unwrap());
+}
+
+#[test]
+fn any_path_may_start_from_the_home_folder() {
+    let config = Config::parse(&GOOD.replace("\"mon\"", "'~/mon'")).unwrap();
+    assert_eq!(config.monitors[0].data, std::env::home_dir().unwrap().join("mon"));
+}
+
+#[test]
 fn every_error_names_the_file_the_line_and_the_key() {
     #[rustfmt::skip]
     let cases = [
@@ -133,7 +152,9 @@ fn every_error_names_the_file_the_line_and_the_key() {
         ("name = \"test\"", "healing.grace = '3'", "1: healing.grace: expected a number and one of the units"),
         ("name = \"test\"", "healing.grace = '3,5s'", "1: healing.grace: expected a number and one of the units"),
         ("name = \"test\"", "healing.grace = '-3s'", "1: healing.grace: expected a number and one of the units"),
-        ("name = \"test\"", "healing.out_after = '1h30m'", "1: healing.out_after: expected a number and one of the units"),
+        ("name = \"test\"", "healing.out_after = '1:30'", "1: healing.out_after: expected a number and one of the units"),
+        ("name = \"test\"", "healing.out_after = '1m30m'", "1: healing.out_after: expected a number and one of the units"),
+        ("name = \"test\"", "healing.out_after = '1h30'", "1: healing.out_after: expected a number and one of the units"),
         ("name = \"test\"", "healing.grace = '900ms'", "1: healing.grace: a grace of 900ms would have OSDs reported"),
         ("name = \"test\"", "healing.heartbeat = '2s'", "1: healing.heartbeat: a grace of 3500ms would have"),
         ("name = \"test\"", "healing.heartbeat = '0s'", "1: healing.heartbeat: it must be from 10ms to 3650d"),
@@ -151,6 +172,13 @@ fn every_error_names_the_file_the_line_and_the_key() {
         ("192.0.2.1:", "192.0.3.1:", "8: osd.listen: the other daemons would turn 192.0.3.1 away"),
         (":7410", ":65535", "8: osd.listen: the ports of 2 shards reach past 65535"),
         ("device = \"a\"", "Devise = \"a\"", "9: osd.Devise: unknown key; did you mean \"device\"?"),
+        ("shards = 2", "transport = 'tcp'", "11: osd.transport: unknown key in this table; in a configuration it goes above"),
+        ("device = \"a\"", "device = 'a '", "9: osd.device: \"a \" begins or ends with a space"),
+        ("device = \"a\"", "device = '$SCRATCH/a'", "9: osd.device: \"$SCRATCH\" is not expanded"),
+        ("device = \"a\"", "device = '~ann/a'", "9: osd.device: \"~ann\" is not expanded"),
+        ("device = \"a\"", "device = “a”", "9: device: this is not valid TOML"),
+        ("size = \"1 gb\"", "host = 'One'", "16: osd.host: One differs only in case from an earlier OSD's one"),
+        ("1 gb", "1.024 MB", "16: osd.size: the dot in \"1.024 MB\" could mark thousands"),
         ("shards = 2", "shards = 3", "11: osd.shards: it must be a power of two"),
         ("shards = 2", "shards = 32", "11: osd.shards: it must be from 1 to 16"),
         ("shards = 2", "id = 5", "11: id: this is not valid TOML: duplicate key"),
