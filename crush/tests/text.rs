@@ -17,6 +17,8 @@ fn encodings_and_line_ends_do_not_matter() {
     for text in [
         wide(u16::to_le_bytes),
         wide(u16::to_be_bytes),
+        wide(u16::to_le_bytes)[2..].into(),
+        wide(u16::to_be_bytes)[2..].into(),
         format!("\u{feff}{SAMPLE}").into(),
         SAMPLE.replace('\n', "\r\n").into(),
         SAMPLE.replace('\n', "\r").into(),
@@ -26,6 +28,21 @@ fn encodings_and_line_ends_do_not_matter() {
     ] {
         assert_eq!(Map::parse(&text), Ok(parse(SAMPLE)));
     }
+}
+
+#[test]
+fn keywords_may_have_any_case() {
+    let keywords = "tunable chooseleaf_stable device class type id alg straw2 hash item weight rule \
+                    replicated erasure step take chooseleaf firstn indep emit";
+    let shout = |word: &str| match keywords.split(' ').any(|it| it == word.trim()) {
+        true => word.to_uppercase(),
+        false => word.into(),
+    };
+    let loud: String = SAMPLE.split_inclusive(char::is_whitespace).map(shout).collect();
+    assert!(loud.contains("ALG STRAW2"));
+    assert_eq!(parse(&loud), parse(SAMPLE));
+    let map = parse("device 0 a type 1 Rule Rule b { alg list item a }");
+    assert_eq!((map.buckets.len(), map.rules.len()), (1, 0));
 }
 
 #[test]
@@ -74,6 +91,15 @@ fn a_fault_is_told_with_its_line_and_its_cure() {
         ("id -7", "id -4", "already a bucket with the id -4"),
         ("id -7", "id 7", "to -1"),
         ("alg straw2", "alg straw3", "uniform, list, tree, straw or straw2"),
+        ("alg straw2", "alg straw2 alg list", "alg has another value above"),
+        ("stable 1", "stable 1 tunable chooseleaf_stable 0", "chooseleaf_stable has another value"),
+        ("\tid 1\n", "\tid 1 id 7\n", "the rule's id has another value"),
+        ("chooseleaf_stable", "choseleaf_stable", "did you mean chooseleaf_stable?"),
+        ("host node1", "Host node1", "did you mean host?"),
+        ("device 7", "devise 7", "did you mean device?"),
+        ("item osd.3", "iten osd.3", "did you mean item?"),
+        ("step emit", "step emitt", "did you mean emit?"),
+        ("firstn 0 type host", "firstn 0 type hosts", "did you mean host?"),
         ("hash 0", "hash 1", "0 or rjenkins1"),
         ("item osd.3", "item osd.33", "no device or bucket osd.33 is defined above"),
         ("item osd.3", "item default", "define it before it is used"),
@@ -81,7 +107,6 @@ fn a_fault_is_told_with_its_line_and_its_cure() {
         ("osd.3 weight 1.00000", "osd.3 weight 1,5", "such as 1.5"),
         ("osd.3 weight 1.00000", "osd.3 weight -1", "a weight from 0"),
         ("osd.3 weight 1.00000", "osd.3 weight nan", "a weight from 0"),
-        ("osd.3 weight 1.00000", "osd.3 weight 2 alg uniform", "give all one weight"),
         ("osd.3 weight 1.00000", "osd.3 pos 2", "from 0 to 1"),
         ("\tid 1\n", "\tid 0\n", "already a rule with the id 0"),
         ("rule fast", "rule replicated_rule", "already a rule named"),
@@ -100,6 +125,14 @@ fn a_fault_is_told_with_its_line_and_its_cure() {
         let error = Map::parse(text.as_bytes()).unwrap_err();
         assert!(error.line == line && error.complaint.contains(complaint), "{faulty}: {error}");
     }
+}
+
+#[test]
+fn the_odd_item_of_a_uniform_bucket_is_blamed() {
+    let text = SAMPLE.replace("straw2", "uniform").replace("osd.1 weight 1.0", "osd.1 weight 2.0");
+    let error = Map::parse(text.as_bytes()).unwrap_err();
+    assert!(text.lines().nth(error.line - 1).unwrap().contains("item osd.1"), "{error}");
+    assert!(error.complaint.contains("give all one weight"), "{error}");
 }
 
 #[test]

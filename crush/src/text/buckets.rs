@@ -53,9 +53,10 @@ impl Parser<'_> {
     fn body(&mut self, name: &str) -> Result<Body, TextError> {
         let mut body = Body::default();
         self.words.expect("{")?;
+        let expected = format!("id, alg, hash, item, or the \"}}\" that ends {name}");
         loop {
-            match self.words.next() {
-                Some("id") => {
+            match self.words.opening(&["id", "alg", "hash", "item", "}"], &expected)? {
+                "id" => {
                     let id = self.bucket_id()?;
                     let class = if self.words.accept("class") { Some(self.class()?) } else { None };
                     if !self.used_ids.insert(id) {
@@ -65,17 +66,16 @@ impl Parser<'_> {
                         return Err(self.words.error(format!("{name} has two ids: remove one")));
                     }
                 }
-                Some("alg") => body.algorithm = Some(self.words.keyword(&Algorithm::NAMED)?),
-                Some("hash") => self.words.keyword(&[("0", ()), ("rjenkins1", ())])?,
-                Some("item") => {
+                "alg" => {
+                    let algorithm = self.words.keyword(&Algorithm::NAMED)?;
+                    self.words.once("alg", &mut body.algorithm, algorithm)?;
+                }
+                "hash" => self.words.keyword(&[("0", ()), ("rjenkins1", ())])?,
+                "item" => {
                     body.entries.push(self.entry()?);
                     self.check(at_most("items in all buckets", body.entries.len(), MAX_ITEMS))?;
                 }
-                Some("}") => return Ok(body),
-                other => {
-                    let expected = format!("id, alg, hash, item, or the \"}}\" that ends {name}");
-                    return Err(self.words.unexpected(other, expected));
-                }
+                _ => return Ok(body),
             }
         }
     }

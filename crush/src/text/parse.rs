@@ -3,11 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::TextError;
-use super::words::{Words, decode, either};
+use super::words::{Words, decode, either, hint};
 use crate::classes::ShadowIds;
 use crate::validate::{MAX_CLASSES, MAX_DEVICES, MAX_ID, at_most};
 use crate::{BucketId, Device, DeviceId, Fault, Item, Level, Map, Tunables, Weight};
 
+const STATEMENTS: [&str; 5] = ["tunable", "device", "type", "rule", "choose_args"];
 /// Tunables of Ceph 19 that only its `msr` rules heed.
 const IDLE_TUNABLES: [&str; 2] = ["msr_descents", "msr_collision_tries"];
 
@@ -25,6 +26,7 @@ pub(super) struct Parser<'a> {
     pub used_ids: BTreeSet<BucketId>,
     /// No bucket gets a lower id by default.
     pub next_id: BucketId,
+    stated_tunables: BTreeMap<&'static str, Option<u32>>,
     is_hierarchy_closed: bool,
 }
 
@@ -60,7 +62,9 @@ impl Map {
 impl<'a> Parser<'a> {
     fn new(words: Words<'a>) -> Self {
         let pairs = words.clone().zip(words.clone().skip(1));
-        let numbers = pairs.filter(|pair| pair.0 == "id").filter_map(|pair| pair.1.parse().ok());
+        let numbers = pairs
+            .filter(|pair| pair.0.eq_ignore_ascii_case("id"))
+            .filter_map(|pair| pair.1.parse().ok());
         Self {
             stated_ids: numbers.map(|number: i32| BucketId(!number as u32)).collect(),
             words,
@@ -71,12 +75,16 @@ impl<'a> Parser<'a> {
             shadow_ids: ShadowIds::new(),
             used_ids: BTreeSet::new(),
             next_id: BucketId(0),
+            stated_tunables: BTreeMap::new(),
             is_hierarchy_closed: false,
         }
     }
 
     fn statement(&mut self, word: &str) -> Result<(), TextError> {
-        match (word, self.levels.get(word)) {
+        // A keyword may have any case, but for one that is a type's name.
+        let level = self.levels.get(word);
+        let keyword = if level.is_some() { word.into() } else { word.to_ascii_lowercase() };
+        match (keyword.as_str(), level) {
             ("tunable", _) => self.tunable(),
             ("type", _) => self.level(),
             ("rule", _) => self.close_hierarchy().and_then(|()| self.rule()),
@@ -89,7 +97,8 @@ impl<'a> Parser<'a> {
             (_, None) => {
                 let types = either(self.map.levels.values());
                 let expected = "tunable, device, type, rule, choose_args, or a type defined above";
-                Err(self.words.unexpected(Some(word), format!("{expected} ({types})")))
+                let hint = hint(Some(word), self.levels.keys().chain(&STATEMENTS));
+                Err(self.words.unexpected(Some(word), format!("{expected} ({types}){hint}")))
             }
         }
     }
@@ -99,8 +108,9 @@ impl<'a> Parser<'a> {
             return self.words.number(name, 0..=u32::MAX).map(drop);
         }
         let (name, most, field) = self.words.keyword(&Tunables::ALL.map(|it| (it.0, it)))?;
-        *field(&mut self.map.tunables) = self.words.number(name, 0..=most)?;
-        Ok(())
+        let value = self.words.number(name, 0..=most)?;
+        *field(&mut self.map.tunables) = value;
+        self.words.once(name, self.stated_tunables.entry(name).or_default(), value)
     }
 
     fn device(&mut self) -> Result<(), TextError> {

@@ -4,8 +4,10 @@ use super::TextError;
 use super::parse::Parser;
 use super::words::either;
 use crate::validate::{MAX_RULE_ID, MAX_STEPS, at_most};
-use crate::{Choice, Item, Mode, Rule, RuleId, Setting, Shadow, Step};
+use crate::{Choice, Item, Level, Mode, Rule, RuleId, Setting, Shadow, Step};
 
+const KEYWORDS: [&str; 7] = ["id", "ruleset", "type", "min_size", "max_size", "step", "}"];
+const VERBS: [&str; 4] = ["take", "choose", "chooseleaf", "emit"];
 const MSR_TYPES: [&str; 2] = ["msr_firstn", "msr_indep"];
 
 impl Parser<'_> {
@@ -17,35 +19,30 @@ impl Parser<'_> {
             self.words.expect("{")?;
         }
         let (mut id, mut steps) = (None, Vec::new());
+        let expected = "id, type, min_size, max_size, step, or the rule's closing \"}\"";
         loop {
-            match self.words.next() {
-                Some("id" | "ruleset") => {
+            match self.words.opening(&KEYWORDS, expected)? {
+                "id" | "ruleset" => {
                     let number = self.words.number("the rule's id", 0..=MAX_RULE_ID)?;
-                    if self.map.rules.contains_key(id.insert(RuleId(number))) {
+                    self.words.once("the rule's id", &mut id, RuleId(number))?;
+                    if self.map.rules.contains_key(&RuleId(number)) {
                         return Err(self.taken("rule with the id", number));
                     }
                 }
-                Some("type") if MSR_TYPES.iter().any(|name| self.words.accept(name)) => {
+                "type" if MSR_TYPES.iter().any(|name| self.words.accept(name)) => {
                     return Err(self.words.error(
                         "multi-step retry rules are not supported: remove the rule, or make it \
                          \"type erasure\" and write \"choose indep\" for each \"choosemsr\"",
                     ));
                 }
                 // These three tell Ceph which pools may use the rule. No mapping depends on them.
-                Some("type") => self.words.keyword(&[("replicated", ()), ("erasure", ())])?,
-                Some(size @ ("min_size" | "max_size")) => {
-                    _ = self.words.number(size, 0..=u32::MAX)?
-                }
-                Some("step") => {
+                "type" => self.words.keyword(&[("replicated", ()), ("erasure", ())])?,
+                size @ ("min_size" | "max_size") => _ = self.words.number(size, 0..=u32::MAX)?,
+                "step" => {
                     steps.push(self.step()?);
                     self.check(at_most("steps in a rule", steps.len(), MAX_STEPS))?;
                 }
-                Some("}") => break,
-                other => {
-                    let expected =
-                        "id, type, min_size, max_size, step, or the rule's closing \"}\"";
-                    return Err(self.words.unexpected(other, expected));
-                }
+                _ => break,
             }
         }
         let refuse = |complaint: String| TextError::new(line, complaint);
@@ -64,16 +61,12 @@ impl Parser<'_> {
         {
             return Ok(Step::Set(setting, self.words.number(name, 0..=setting.greatest())?));
         }
-        match self.words.next() {
-            Some("take") => self.root().map(Step::Take),
-            Some("choose") => self.choice().map(Step::Choose),
-            Some("chooseleaf") => self.choice().map(Step::ChooseLeaf),
-            Some("emit") => Ok(Step::Emit),
-            other => {
-                let verbs = ["take", "choose", "chooseleaf", "emit"].into_iter();
-                let expected = either(verbs.chain(Setting::NAMED.map(|(name, _)| name)));
-                Err(self.words.unexpected(other, expected))
-            }
+        let steps = Vec::from_iter(VERBS.into_iter().chain(Setting::NAMED.map(|(name, _)| name)));
+        match self.words.opening(&steps, either(&steps))? {
+            "take" => self.root().map(Step::Take),
+            "choose" => self.choice().map(Step::Choose),
+            "chooseleaf" => self.choice().map(Step::ChooseLeaf),
+            _ => Ok(Step::Emit),
         }
     }
 
@@ -98,8 +91,14 @@ impl Parser<'_> {
         let mode = self.words.keyword(&Mode::NAMED)?;
         let count = self.words.number("how many to choose", i16::MIN..=i16::MAX)?;
         self.words.expect("type")?;
-        let expected = format!("a type defined above ({})", either(self.map.levels.values()));
-        let level = self.words.value(expected, |word| self.levels.get(word).copied())?;
+        let level = self.known_level()?;
         Ok(Choice { mode, count, level })
+    }
+
+    fn known_level(&mut self) -> Result<Level, TextError> {
+        let next = self.words.clone().next().and_then(|word| self.levels.get(word).copied());
+        let hint = if next.is_some() { String::new() } else { self.words.hint(self.levels.keys()) };
+        let types = either(self.map.levels.values());
+        self.words.value(format_args!("a type defined above ({types}){hint}"), |_| next)
     }
 }

@@ -37,16 +37,18 @@ impl Parser<'_> {
         loop {
             let fit = self.map.check_substitute(bucket, &substitute);
             self.check(fit)?;
-            match self.words.next() {
-                Some("weight_set") => {
+            match self.words.opening(&["weight_set", "ids", "}"], "weight_set, ids or \"}\"")? {
+                "weight_set" if substitute.weights.is_empty() => {
                     substitute.weights = self.words.list(|words| words.list(Words::weight))?;
                 }
-                Some("ids") => {
+                "ids" if substitute.numbers.is_empty() => {
                     let number = |words: &mut Words| words.number("an id", i32::MIN..=i32::MAX);
                     substitute.numbers = self.words.list(number)?;
                 }
-                Some("}") => break,
-                other => return Err(self.words.unexpected(other, "weight_set, ids or \"}\"")),
+                "}" => break,
+                again => {
+                    return Err(self.words.error(format!("{again} is given twice: remove one")));
+                }
             }
         }
         set.insert(bucket, substitute);
