@@ -165,7 +165,7 @@ impl Job {
                 let _never_completed: Vec<_> = others
                     .map(|rank| self.ranks.process_at_rank(rank).immediate_send(StaticScope, &0u8))
                     .collect();
-                eprintln!("penstock-ior: {message}");
+                eprintln!("penstock-ior: {}", penstock_cluster::shown::message(message));
                 self.ranks.abort(crate::EXIT_FAILED.into());
             }
             std::thread::sleep(POLL);

@@ -14,6 +14,10 @@ mod statistics;
 
 use std::process::ExitCode;
 
+use penstock_cluster::shown;
+
+#[doc(hidden)]
+pub use data::rehearse_script;
 use job::Job;
 use plan::Plan;
 
@@ -39,7 +43,7 @@ pub fn run() -> ExitCode {
         return ExitCode::SUCCESS;
     };
     if job.is_leader() {
-        eprintln!("penstock-ior: {error:#}");
+        eprintln!("penstock-ior: {}", shown::message(format_args!("{error:#}")));
     }
     ExitCode::from(exit_code)
 }

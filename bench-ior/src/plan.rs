@@ -2,6 +2,7 @@
 
 use anyhow::{Result, anyhow, bail};
 use borsh::{BorshDeserialize, BorshSerialize};
+use penstock_cluster::shown;
 
 use crate::{data, metadata};
 
@@ -33,7 +34,7 @@ impl Plan {
     }
 }
 
-/// The words of the command line, for a report's header.
-pub fn command_line() -> Vec<String> {
-    std::env::args_os().map(|word| word.to_string_lossy().into_owned()).collect()
+/// For a report's header, as a shell would take it again.
+pub fn command_line() -> String {
+    Vec::from_iter(std::env::args_os().map(|word| shown::word(word.as_encoded_bytes()))).join(" ")
 }

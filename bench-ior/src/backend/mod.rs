@@ -80,6 +80,7 @@ impl Capacity {
     /// The two lines about the file system in a report's header.
     pub fn describe(&self, path: &str) -> String {
         let [size, used, inodes, used_inodes] = self.figures();
+        let path = penstock_cluster::shown::line(path);
         format!(
             "{:<20}: {path}\n{:<20}: {size}   Used FS: {used}   Inodes: {inodes}   \
              Used Inodes: {used_inodes}\n",

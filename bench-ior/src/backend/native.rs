@@ -23,8 +23,8 @@ impl Native {
         let cluster = Config::load(Path::new(config))?;
         // A job's key reaches only its dataset.
         let client = match std::env::var("PENSTOCK_DATASET") {
-            Ok(name) => Client::connect_to(&cluster, &name),
-            Err(_) => Client::connect(&cluster),
+            Ok(name) if !name.is_empty() => Client::connect_to(&cluster, &name),
+            _ => Client::connect(&cluster),
         };
         let client = client.with_context(unreachable)?;
         // Otherwise the first timed call would pay for reaching the proxy.

@@ -3,9 +3,9 @@
 use std::str::FromStr;
 
 use anyhow::{Context, Result, bail, ensure};
-use penstock_cluster::parse_size;
+use penstock_cluster::{nearest, parse_size};
 
-use super::Settings;
+use super::{Settings, quoting};
 use crate::backend::API_HELP;
 use crate::pattern::Signature;
 
@@ -107,12 +107,13 @@ pub const ABSENT: &[(&str, Option<char>)] = &[
 impl Settings {
     /// Applies a list such as `blockSize=4m, fsync=1`.
     pub fn apply(&mut self, list: &str) -> Result<()> {
-        for item in list.split(',').map(str::trim).filter(|item| !item.is_empty()) {
+        for item in quoting::split(list, ',').map(str::trim).filter(|item| !item.is_empty()) {
             let (key, value) = item
                 .split_once('=')
                 .with_context(|| format!("{item:?} is not of the form key=value"))?;
-            let (key, value) = (key.trim(), value.trim());
-            self.set(key, value).with_context(|| key.to_owned())?;
+            let key = key.trim();
+            let applied = quoting::unquote(value.trim()).and_then(|value| self.set(key, value));
+            applied.with_context(|| key.to_owned())?;
         }
         Ok(())
     }
@@ -125,23 +126,18 @@ impl Settings {
             return (found.set)(self, value);
         }
         if ABSENT.iter().any(|(name, _)| is_key(name)) {
-            ensure!(value == "0", "penstock-ior lacks this option of IOR; leave it out");
+            ensure!(
+                switch(value).is_ok_and(|is_on| !is_on),
+                "penstock-ior lacks this option of IOR; leave it out"
+            );
             return Ok(());
         }
-        match nearest_key(key) {
+        let keys = DIRECTIVES.iter().map(|directive| directive.key);
+        match nearest(key, keys.chain(SYNONYMS.map(|(name, _)| name))) {
             Some(nearest) => bail!("unknown key; did you mean {nearest}?"),
             None => bail!("unknown key; penstock-ior --help lists the keys"),
         }
     }
-}
-
-fn nearest_key(key: &str) -> Option<&'static str> {
-    let keys = DIRECTIVES.iter().map(|directive| directive.key);
-    keys.chain(SYNONYMS.map(|(name, _)| name))
-        .map(|name| (strsim::jaro_winkler(&name.to_lowercase(), &key.to_lowercase()), name))
-        .filter(|&(likeness, _)| likeness > 0.75)
-        .max_by(|a, b| a.0.total_cmp(&b.0))
-        .map(|(_, name)| name)
 }
 
 fn some<T: FromStr>(text: &str) -> Result<Option<T>, T::Err> {

@@ -144,7 +144,7 @@ mod tests {
             ("-t 12 -b 24", "multiple of 8"),
             ("-t 4m", "multiple of the transfer size"),
             ("-t 1t -b 1t", "too much for one transfer"),
-            ("-b 1.5g", "-b: \"1.5g\" is not a size"),
+            ("-b 1,5g", "-b: \"1,5g\" is not a size"),
             ("-s 0", "(-s) must be at least 1"),
             ("-i 0", "(-i) must be at least 1"),
             ("-D -1", "-D: \"-1\" is not a whole number"),

@@ -5,6 +5,7 @@ mod flags;
 mod layout;
 mod measurement;
 mod phase;
+mod quoting;
 mod report;
 mod script;
 mod settings;
@@ -48,6 +49,22 @@ pub fn run(world: &Job, tests: &[Settings]) -> Result<()> {
     });
     let reported = world.lead(|| report.end(outcome.as_ref().err()));
     outcome.and(reported)
+}
+
+/// Reads a script, and works out its tests' paths and outermost offsets, with no MPI and no I/O.
+/// Returns the number of tests.
+pub fn rehearse_script(text: &str, ranks: u32) -> Result<usize> {
+    let tests = script::parse("script", text, Settings::default())?;
+    for test in &tests {
+        check_fit(test, ranks)?;
+        let tasks = test.tasks.unwrap_or(ranks);
+        let layout = Layout::new(test, tasks)?;
+        for rank in [0, tasks.saturating_sub(1)] {
+            let offsets = [0, layout.transfers_per_rank() - 1].map(|it| layout.offset(rank, it));
+            std::hint::black_box((test.path(rank, 0), offsets));
+        }
+    }
+    Ok(tests.len())
 }
 
 fn check_fit(test: &Settings, ranks: u32) -> Result<()> {

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 
-use super::Settings;
+use super::{Settings, quoting};
 
 /// The tests of the script at `path`, which starts from the command line's `settings`.
 pub fn read(path: &str, settings: Settings) -> Result<Vec<Settings>> {
@@ -13,8 +13,9 @@ pub fn read(path: &str, settings: Settings) -> Result<Vec<Settings>> {
     parse(path, &text, settings)
 }
 
-fn parse(path: &str, text: &str, mut settings: Settings) -> Result<Vec<Settings>> {
-    let without_comments = text.lines().map(|line| line.split('#').next().unwrap_or(line).trim());
+pub fn parse(path: &str, text: &str, mut settings: Settings) -> Result<Vec<Settings>> {
+    let without_comments =
+        text.lines().map(|line| quoting::split(line, '#').next().unwrap_or(line).trim());
     let mut lines = without_comments.zip(1..).filter(|(line, _)| !line.is_empty());
     let (_, start) = lines
         .find(|(line, _)| says(line, "IOR START"))
@@ -83,8 +84,23 @@ mod tests {
     fn case_spacing_comments_and_text_outside_do_not_matter() {
         let clean = "IOR START\napi=POSIX\nblockSize=4m\nreorderTasksConstant=1\nRUN\nIOR STOP";
         let typed = "Notes\n ior\tstart \n\tAPI = posix, BLOCKSIZE = 4 MB # big\n\n#x\n\
-                     reordertasks=yes\ncollective=0\nrun # now\nIor Stop\nmore notes";
+                     reordertasks=yes\ncollective=False\nrun # now\nIor Stop\nmore notes";
         assert_eq!(tests_of(typed).unwrap(), tests_of(clean).unwrap());
+    }
+
+    #[test]
+    fn quotes_are_no_part_of_a_value() {
+        for (typed, file) in [
+            ("\"a\"", "a"),
+            ("“a b”", "a b"),
+            ("'a,b#c' # why", "a,b#c"),
+            ("\"ann's, too\"", "ann's, too"),
+            ("ann's, fsync=1", "ann's"),
+        ] {
+            let tests = tests_of(&format!("IOR START\nblockSize='1.5 MB', testFile = {typed}"));
+            let test = tests.unwrap().remove(0);
+            assert_eq!((test.test_file.as_str(), test.block_bytes), (file, 3 << 19));
+        }
     }
 
     #[test]
@@ -93,6 +109,7 @@ mod tests {
             ("\nblokSize=1m", "a.ior:3: blokSize: unknown key; did you mean blockSize?"),
             ("fsync=maybe", "a.ior:2: fsync: \"maybe\" is neither 0 nor 1"),
             ("testFile=", "a.ior:2: testFile: the value is missing"),
+            ("testFile=\"a, fsync=1", "a.ior:2: testFile: the value begins with a quote"),
             ("collective=1", "a.ior:2: collective: penstock-ior lacks"),
             ("RUNN", "a.ior:2: \"RUNN\" is none of"),
             ("blockSize=8\nRUN", "a.ior:3: the test that ends here: the block size"),

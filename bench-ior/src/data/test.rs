@@ -193,7 +193,7 @@ impl<'a> Test<'a> {
 
     fn note(&self, remark: &str) {
         if self.job.is_leader() {
-            eprintln!("note: {remark}");
+            eprintln!("note: {}", penstock_cluster::shown::message(remark));
         }
     }
 }

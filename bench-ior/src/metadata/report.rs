@@ -1,5 +1,6 @@
 //! mdtest's table, and the same figures as JSON.
 
+use penstock_cluster::shown;
 use serde_json::{Value, json};
 
 use super::Flags;
@@ -43,7 +44,7 @@ impl<'a> Report<'a> {
             "mdtest-{} was launched with {tasks} total task(s) on {nodes} node(s)\n",
             crate::VERSION
         );
-        text += &format!("Command line used: {}\n", command_line().join(" "));
+        text += &format!("Command line used: {}\n", command_line());
         text += &format!("{:<20}: {}\n", "api", flags.backend().name());
         text += &capacity.describe(&flags.directory);
         let items = flags.items.saturating_mul(tasks.into());
@@ -52,7 +53,7 @@ impl<'a> Report<'a> {
 
     pub fn results(&self) -> String {
         if self.flags.json {
-            return format!("{:#}\n", self.json());
+            return shown::json(format_args!("{:#}\n", self.json()));
         }
         let mut text = self.table("rate (in ops/sec)", RATE);
         if self.flags.print_times {
@@ -90,7 +91,7 @@ impl<'a> Report<'a> {
         });
         json!({
             "Version": crate::VERSION,
-            "Command line": command_line().join(" "),
+            "Command line": command_line(),
             "API": flags.backend().name(),
             "Path": flags.directory,
             "nodes": job.nodes(),

@@ -206,7 +206,7 @@ pub fn header() -> Value {
     json!({
         "Version": crate::VERSION,
         "Began": now(),
-        "Command line": crate::plan::command_line().join(" "),
+        "Command line": crate::plan::command_line(),
         "Machine": format!("{system} {host}"),
     })
 }

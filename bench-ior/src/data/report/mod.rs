@@ -9,6 +9,7 @@ use std::str::FromStr;
 
 use anyhow::{Context, Result, bail};
 use borsh::{BorshDeserialize, BorshSerialize};
+use penstock_cluster::shown;
 use serde_json::{Value, json};
 
 pub use fields::Setup;
@@ -169,7 +170,7 @@ impl Report {
         if let Some(failure) = failure {
             document["Error"] = format!("{failure:#}").into();
         }
-        self.print(Format::Json, &format!("{document:#}\n"))
+        self.print(Format::Json, &shown::json(format_args!("{document:#}\n")))
     }
 
     /// Prints `text` if it belongs to the format in use.

@@ -1,5 +1,6 @@
 //! The fields of a report laid out in IOR's columns, which people's scripts parse.
 
+use penstock_cluster::shown;
 use serde_json::Value;
 
 use super::Direction;
@@ -105,7 +106,7 @@ fn labelled(key: &str, value: &Value) -> String {
 fn cell(value: &Value, places: usize) -> String {
     match (value, value.as_f64()) {
         (Value::Null, _) => "NA".into(),
-        (Value::String(text), _) => text.clone(),
+        (Value::String(text), _) => shown::line(text),
         (_, Some(figure)) if value.is_f64() => format!("{figure:.places$}"),
         _ => value.to_string(),
     }
