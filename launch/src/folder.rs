@@ -1,7 +1,7 @@
 //! The folder of a local cluster: its configuration, logs and pid files.
 
 use std::fs::{self, File};
-use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
+use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
@@ -12,8 +12,6 @@ use crate::member::Member;
 use crate::process::Process;
 
 pub(crate) const CONFIG_FILE: &str = "cluster.toml";
-const TAIL_BYTES: u64 = 8192;
-const TAIL_LINES: usize = 10;
 
 /// While it exists, any other launcher of this folder waits.
 pub(crate) struct Folder {
@@ -59,17 +57,6 @@ impl Folder {
 
     pub fn log_file(&self, member: Member) -> PathBuf {
         self.path.join(format!("log/{member}.log"))
-    }
-
-    /// The last lines of the member's log, from no earlier than `start`, indented.
-    pub fn log_tail(&self, member: Member, start: u64) -> io::Result<String> {
-        let mut log = File::open(self.log_file(member))?;
-        log.seek(SeekFrom::Start(start.max(log.metadata()?.len().saturating_sub(TAIL_BYTES))))?;
-        let mut bytes = Vec::new();
-        log.take(TAIL_BYTES).read_to_end(&mut bytes)?;
-        let text = String::from_utf8_lossy(&bytes);
-        let lines: Vec<_> = text.lines().map(|line| format!("    {line}")).collect();
-        Ok(lines[lines.len().saturating_sub(TAIL_LINES)..].join("\n"))
     }
 
     /// The members that have a pid file, in the order that they start in.

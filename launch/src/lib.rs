@@ -11,6 +11,7 @@ mod error;
 mod folder;
 mod growth;
 pub mod job;
+mod log;
 mod member;
 mod options;
 mod process;

@@ -5,7 +5,8 @@ use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
 use penstock_cluster::{
-    Config, MAX_OSDS, MAX_PROXIES, MonitorId, OsdId, Protection, ProxyId, Size, text,
+    Config, MAX_OSDS, MAX_PROXIES, MonitorId, OsdId, Protection, ProxyId, Size, parse_duration,
+    parse_size, text,
 };
 use penstock_transport::{Preference, rdma_addresses};
 use toml::{Table, Value};
@@ -51,9 +52,10 @@ impl FromStr for Setting {
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let is_key = |key: &str| {
             !key.is_empty()
-                && key.chars().all(|letter| letter.is_ascii_alphabetic() || letter == '_')
+                && key.chars().all(|letter| letter.is_ascii_alphanumeric() || "_-".contains(letter))
         };
-        let pair = text.split_once('=').filter(|(key, _)| is_key(key));
+        let pair = text.split_once('=').map(|(key, value)| (key.trim(), value.trim()));
+        let pair = pair.filter(|(key, _)| is_key(key));
         let (key, value) = pair.ok_or("give a key and a value, such as out_after=30s")?;
         Ok(Self { key: key.into(), value: value.parse().map_or(value.into(), Value::Integer) })
     }
@@ -206,6 +208,9 @@ impl Options {
         let file: Table = file.parse().unwrap_or_default();
         for Setting { key, value } in &self.healing {
             let found = file.get("healing").and_then(|healing| healing.get(key));
+            if found.is_some_and(|found| is_same_amount(found, value)) {
+                continue;
+            }
             if found.is_none() {
                 // The key may be missing from the file because there is no such key.
                 let healing = Self { healing: self.healing.clone(), ..Self::default() };
@@ -225,6 +230,13 @@ pub(crate) fn parse_draft(text: &str) -> Result<Config, Error> {
         let key = error.key.unwrap_or_default();
         Error::Options(format!("the flags give a bad {key}: {}", error.cause))
     })
+}
+
+/// Whether they spell one duration or one size.
+fn is_same_amount(a: &Value, b: &Value) -> bool {
+    let [a, b] = [a, b].map(|value| value.as_str().map_or_else(|| value.to_string(), Into::into));
+    parse_duration(&a).is_ok_and(|time| parse_duration(&b) == Ok(time))
+        || parse_size(&a).is_ok_and(|bytes| parse_size(&b) == Ok(bytes))
 }
 
 fn shown(value: Option<impl ToString>) -> Option<String> {

@@ -218,15 +218,9 @@ impl<'a> Startup<'a> {
             sleep(POLL_INTERVAL).await;
         };
         let log_start = self.started.get(&member).map_or(0, |newcomer| newcomer.log_start);
-        Error::Daemon {
-            daemon: member.to_string(),
-            fate,
-            log: self.folder.log_file(member),
-            last_lines: self
-                .folder
-                .log_tail(member, log_start)
-                .unwrap_or_else(|error| error.to_string()),
-        }
+        let log = self.folder.log_file(member);
+        let last_lines = crate::log::tail(&log, log_start);
+        Error::Daemon { daemon: member.to_string(), fate, log, last_lines }
     }
 
     fn first_death(&mut self) -> Option<(Member, String)> {

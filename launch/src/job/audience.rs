@@ -4,6 +4,7 @@ use std::io::{self, Write};
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
+use penstock_cluster::shown;
 use serde::{Deserialize, Serialize};
 
 use super::{Environment, Notice, protocol};
@@ -42,7 +43,7 @@ impl Audience<'_> {
                 if let Message::Notice(Notice::Text(text)) | Message::Ended(Err(text)) = message
                     && callers.is_empty()
                 {
-                    let _ = writeln!(io::stderr(), "penstock: {text}");
+                    let _ = writeln!(io::stderr(), "penstock: {}", shown::message(text));
                 }
             }
         }

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use penstock_cluster::Config;
+use penstock_cluster::{Config, check_name};
 use serde::{Deserialize, Serialize};
 
 use super::plan::Task;
@@ -60,6 +60,8 @@ impl Brief {
             }
             Source::Export(_) => brief.drives = vec![LOCAL_FOLDER.into()],
             Source::Dataset { name, config, .. } => {
+                // It goes into the command lines of the job's own processes.
+                check_name(name).map_err(|cause| Error::Options(format!("--dataset: {cause}")))?;
                 (brief.dataset, brief.config) = (Some(name.clone()), portable(config)?);
                 brief.key = folder.file("client.key");
             }

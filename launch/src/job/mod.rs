@@ -31,6 +31,8 @@ mod transfer;
 pub use agent::{serve_node, sweep_node};
 pub use control::{is_supervisor, start, stop, supervise};
 pub use environment::{Environment, enter_task};
+#[doc(hidden)]
+pub use launcher::{expand_node_list, parse_hosts};
 pub use notice::{Notice, Progress};
 pub use options::{Counts, IoNodes, Options, Redundancy, Source};
 pub use restoration::Restoration;
@@ -39,6 +41,8 @@ pub use supervisor::run;
 pub use transfer::Transfer;
 
 use std::path::{Path, PathBuf};
+
+use penstock_cluster::shown;
 
 use crate::Error;
 
@@ -58,9 +62,8 @@ fn portable(path: &Path) -> Result<PathBuf, Error> {
     }
 }
 
-/// The text as one word for a shell.
+/// The text as one word for a shell. All UTF-8 is quoted in the ways that every shell knows.
 fn quoted(text: impl AsRef<std::ffi::OsStr>) -> String {
-    let text = text.as_ref().to_string_lossy();
-    // It refuses only a NUL, which no argument or path can hold.
-    shlex::try_quote(&text).unwrap_or_default().into()
+    let word = text.as_ref().to_str().and_then(|text| shlex::try_quote(text).ok());
+    word.map_or_else(|| shown::word(text.as_ref().as_encoded_bytes()), Into::into)
 }

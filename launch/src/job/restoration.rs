@@ -2,6 +2,7 @@
 //!
 //! The record of them is a variable too, so it outlasts the job's folder and its supervisor.
 
+use std::ffi::OsString;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::Command;
@@ -19,7 +20,7 @@ const RECORD_VARIABLE: &str = "PENSTOCK_DISPLACED";
 #[derive(Serialize, Deserialize)]
 struct Change {
     name: String,
-    before: Option<String>,
+    before: Option<OsString>,
     /// `None` for the record itself.
     after: Option<String>,
 }
@@ -29,8 +30,7 @@ pub struct Restoration(Vec<Change>);
 
 /// Adds the record of what `environment` displaces in this process's.
 pub(super) fn record(mut environment: Environment) -> Environment {
-    let change =
-        |name: &str, after| Change { name: name.into(), before: env::var(name).ok(), after };
+    let change = |name: &str, after| Change { name: name.into(), before: env::var_os(name), after };
     let changes = environment.0.iter().map(|(name, value)| change(name, Some(value.clone())));
     let changes: Vec<_> = changes.chain([change(RECORD_VARIABLE, None)]).collect();
     environment.0.push((RECORD_VARIABLE.into(), protocol::line(&changes).trim_end().into()));

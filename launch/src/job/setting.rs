@@ -27,22 +27,28 @@ impl FromStr for Setting {
     fn from_str(text: &str) -> Result<Self, String> {
         let usage = || "give a key and a value, such as io=epoll or osd.cache=1G".to_owned();
         let (path, value) = text.split_once('=').ok_or_else(usage)?;
-        let (table, member, key) = match path.trim().split('.').collect::<Vec<_>>()[..] {
+        let (table, member, key) = match path.split('.').map(str::trim).collect::<Vec<_>>()[..] {
             [key] => (None, None, key),
             [table, key] => (Some(table), None, key),
             [table, member, key] if LISTS.contains(&table) => (Some(table), Some(member), key),
             _ => return Err(usage()),
         };
         if RESERVED.contains(&key) || table.is_none() && LISTS.contains(&key) {
-            return Err(format!("the job chooses {path} itself"));
+            return Err(format!("the job chooses {path:?} itself"));
         }
         Ok(Self {
             table: table.map(Into::into),
             member: member.map(Into::into),
             key: key.into(),
-            value: value.trim().parse().unwrap_or_else(|_| value.trim().into()),
+            value: read_value(value.trim()),
         })
     }
+}
+
+/// TOML, but text needs no quotes, and `true` and `false` may have any case.
+fn read_value(text: &str) -> Value {
+    let switch = text.to_ascii_lowercase().parse().map(Value::Boolean);
+    switch.or_else(|_| text.parse()).unwrap_or_else(|_| text.into())
 }
 
 impl Setting {
@@ -83,7 +89,7 @@ mod tests {
     #[test]
     fn a_setting_reaches_every_table_of_a_list_or_the_named_one() {
         let mut top: Table = "osd = [{ id = 0 }, { id = 1 }]".parse().unwrap();
-        for text in ["io=epoll", "healing.grace=9s", "osd.pin=false", "osd.1.weight=2"] {
+        for text in ["io=epoll", "healing.grace=9s", "osd.pin = False", "osd.1.weight=2"] {
             text.parse::<Setting>().unwrap().apply(&mut top).unwrap();
         }
         let expected = "io = 'epoll'\nhealing.grace = '9s'\n\

@@ -50,7 +50,7 @@ impl Transfer {
             return Err("a path is empty; the root of the job's file system is \".\"".into());
         }
         if inside.components().any(|part| part == Component::ParentDir) {
-            return Err(format!("{} must stay in the job's file system", inside.display()));
+            return Err(format!("{inside:?} must stay in the job's file system"));
         }
         let names_folder = ["/", "/."].iter().any(|end| inside.to_string_lossy().ends_with(end));
         let inside = inside.components().filter(|part| matches!(part, Component::Normal(_)));

@@ -4,7 +4,6 @@
 //! ended. So the children ignore such signals, and their agent ends them in the right order.
 
 use std::fs::{self, File};
-use std::io::{self, Read, Seek, SeekFrom};
 use std::path::PathBuf;
 use std::process::{self, ChildStdout, Command, Stdio};
 use std::time::Duration;
@@ -25,8 +24,6 @@ use crate::process::{Tether, wait_until};
 /// For a dataset's proxy to give its districts back.
 pub(super) const HAND_BACK_LIMIT: Duration = Duration::from_secs(5);
 const KILL_LIMIT: Duration = Duration::from_secs(5);
-const TAIL_BYTES: u64 = 4096;
-const TAIL_LINES: usize = 10;
 
 const SHIELDED: Tether =
     Tether { parting: Signal::KILL, heeded: &[], ignored: FOR_THE_APPLICATION, cpus: None };
@@ -157,18 +154,8 @@ impl Child {
     }
 
     pub fn error(&self, fate: String) -> Error {
-        let last_lines = self.log_tail().unwrap_or_else(|error| error.to_string());
+        let last_lines = crate::log::tail(&self.log, self.log_start);
         Error::Daemon { daemon: self.name.clone(), fate, log: self.log.clone(), last_lines }
-    }
-
-    fn log_tail(&self) -> io::Result<String> {
-        let (mut log, mut bytes) = (File::open(&self.log)?, Vec::new());
-        let start = self.log_start.max(log.metadata()?.len().saturating_sub(TAIL_BYTES));
-        log.seek(SeekFrom::Start(start))?;
-        log.take(TAIL_BYTES).read_to_end(&mut bytes)?;
-        let text = String::from_utf8_lossy(&bytes);
-        let lines: Vec<_> = text.lines().map(|line| format!("    {line}")).collect();
-        Ok(lines[lines.len().saturating_sub(TAIL_LINES)..].join("\n"))
     }
 }
 

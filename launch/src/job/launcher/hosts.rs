@@ -4,12 +4,16 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use penstock_cluster::text;
+use penstock_cluster::{nearest, text};
 
 use super::Launch;
 use super::node_list::{MAX_NODES, is_name};
 use crate::Error;
 use crate::job::{portable, quoted};
+
+/// What Open MPI and MPICH let a line say of its host. It is all for `mpirun`, and none for a job.
+const KEYS: &str = "slots cpu count max_slots max_cpu max_count slots_max cpu_max count_max user \
+    username user_name port boards sockets sockets_per_board cores cores_per_socket ifhn binding";
 
 pub(in crate::job) struct Hosts {
     pub names: Vec<String>,
@@ -21,7 +25,7 @@ impl Hosts {
     pub fn read(file: &Path, remote_shell: &str) -> Result<Self, Error> {
         let text = text::read(file).map_err(Error::at("read the host file", file))?;
         let names =
-            parse(&text).map_err(|cause| Error::Options(format!("{}{cause}", file.display())))?;
+            parse(&text).map_err(|cause| Error::Options(format!("{}: {cause}", file.display())))?;
         let remote_shell = shlex::split(remote_shell).filter(|words| !words.is_empty());
         let remote_shell = remote_shell.ok_or_else(|| {
             Error::Options("--rsh must be a command, such as \"ssh -p 2222\"".into())
@@ -30,7 +34,7 @@ impl Hosts {
     }
 
     pub fn launch(&self, node: &str, words: &[OsString]) -> Launch {
-        if ["localhost", "127.0.0.1", &own_name()].contains(&node) {
+        if ["localhost", "127.0.0.1", &own_name()].iter().any(|it| it.eq_ignore_ascii_case(node)) {
             return launch_here(node, words);
         }
         let words: Vec<_> = words.iter().map(quoted).collect();
@@ -60,29 +64,50 @@ pub(super) fn own_name() -> String {
 }
 
 /// Takes Open MPI's `host slots=4`, MPICH's `host:4`, and a host named once for each slot.
-fn parse(text: &str) -> Result<Vec<String>, String> {
+pub fn parse(text: &str) -> Result<Vec<String>, Error> {
+    let refuse = |cause| Err(Error::Options(cause));
     let mut names = Vec::<String>::new();
     for (number, line) in (1..).zip(text.lines()) {
-        let mut words = line.split('#').next().unwrap_or_default().split_whitespace();
-        let Some(word) = words.next() else { continue };
-        let name = match word.split_once(':') {
-            Some((name, slots)) if slots.starts_with(|it: char| it.is_ascii_digit()) => name,
-            _ => word,
-        };
-        if !is_name(name) || word.matches(':').count() > 2 {
-            return Err(format!(
-                ":{number}: {word:?} is not a host's name or IPv4 address; write one host on each \
-                 line, as in \"node1 slots=4\""
-            ));
-        }
-        if !names.iter().any(|known| known == name) {
-            names.push(name.into());
+        match host_of(line.split('#').next().unwrap_or_default()) {
+            Err(cause) => return refuse(format!("line {number}: {cause}")),
+            Ok(Some(name)) if !names.iter().any(|known| known.eq_ignore_ascii_case(&name)) => {
+                names.push(name)
+            }
+            Ok(_) => {}
         }
         if names.len() > MAX_NODES {
-            return Err(format!(" names over {MAX_NODES} hosts, which is too many for one job"));
+            return refuse(format!("it names over {MAX_NODES} hosts, too many for one job"));
         }
     }
-    if names.is_empty() { Err(" names no host; write one on each line".into()) } else { Ok(names) }
+    if names.is_empty() {
+        refuse("it names no host; write one on each line".into())
+    } else {
+        Ok(names)
+    }
+}
+
+fn host_of(line: &str) -> Result<Option<String>, String> {
+    const CURE: &str = "write one host on each line, as in \"node1 slots=4\"";
+    let line = Vec::from_iter(line.split('=').map(str::trim)).join("=");
+    let mut words = line.split_whitespace();
+    let Some(word) = words.next() else { return Ok(None) };
+    let name = match word.split_once(':') {
+        Some((name, slots)) if slots.starts_with(|it: char| it.is_ascii_digit()) => name,
+        _ => word,
+    };
+    if !is_name(name) || word.matches(':').count() > 2 {
+        return Err(format!("{word:?} is not a host's name or IPv4 address; {CURE}"));
+    }
+    for word in words.filter(|word| word.parse::<u32>().is_err()) {
+        let (key, _) = word.split_once('=').ok_or(format!("{word:?} follows {name}; {CURE}"))?;
+        if !KEYS.split(' ').any(|known| known.eq_ignore_ascii_case(&key.replace('-', "_"))) {
+            return Err(match nearest(key, KEYS.split(' ')) {
+                Some(nearest) => format!("unknown key {key:?}; did you mean {nearest}?"),
+                None => format!("unknown key {key:?}; {CURE}"),
+            });
+        }
+    }
+    Ok(Some(name.into()))
 }
 
 #[cfg(test)]
@@ -96,10 +121,17 @@ mod tests {
     }
 
     #[test]
+    fn case_and_spacing_make_no_other_host() {
+        assert_eq!(parse("a\u{a0}Slots = 4\tmax-slots=8 \nA\nb 4").unwrap(), ["a", "b"]);
+    }
+
+    #[test]
     fn a_bad_line_is_named() {
-        for text in ["a\n-oProxyCommand=x", "a\nslots=4", "a\n2001:db8::1", "a\nb,c"] {
-            assert!(parse(text).unwrap_err().starts_with(":2: "), "{text}");
+        let refusal = |text: &str| parse(text).unwrap_err().to_string();
+        for line in ["-oProxyCommand=x", "slots=4", "2001:db8::1", "b,c", "b c", "b slots=2 c"] {
+            assert!(refusal(&format!("a\n{line}")).starts_with("line 2: "), "{line}");
         }
-        assert!(parse("# nothing\n").unwrap_err().contains("no host"));
+        assert_eq!(refusal("a slot=4"), "line 1: unknown key \"slot\"; did you mean slots?");
+        assert!(refusal("# nothing\n").contains("no host"));
     }
 }

@@ -11,7 +11,9 @@ use std::process::Command;
 use std::time::Duration;
 
 use self::hosts::Hosts;
+pub use self::hosts::parse as parse_hosts;
 pub(super) use self::inquiry::Inquiry;
+pub use self::node_list::expand as expand_node_list;
 use self::slurm::Allocation;
 pub(super) use self::slurm::parse_standing;
 use super::protocol::Facts;
@@ -86,13 +88,15 @@ impl Launcher {
                 return Err(Error::Options("--io-group needs a heterogeneous Slurm job".into()));
             }
         };
-        match chosen.iter().find(|name| !nodes.contains(name)) {
-            Some(stranger) => Err(Error::Options(format!(
-                "the IO node {stranger} is not one of the job's nodes, which are {}",
-                nodes.join(",")
-            ))),
-            None => Ok(chosen),
-        }
+        let as_spelled_here = |name: &String| {
+            nodes.iter().find(|node| node.eq_ignore_ascii_case(name)).cloned().ok_or_else(|| {
+                Error::Options(format!(
+                    "the IO node {name} is not one of the job's nodes, which are {}",
+                    nodes.join(",")
+                ))
+            })
+        };
+        chosen.iter().map(as_spelled_here).collect()
     }
 
     /// Runs `words` once on each of `nodes`, with the node's name in `--node` or the environment.

@@ -142,7 +142,7 @@ fn supervise(
         true => supervisor.folder.remove().err(),
         false => Some(Error::Job(supervisor.rescue())),
     });
-    let join = |all: Error, next: Error| Error::Job(format!("{all}\npenstock: {next}"));
+    let join = |all: Error, next: Error| Error::Job(format!("{all}\nAlso, {next}"));
     failures.into_iter().reduce(join).map_or(Ok(()), Err)
 }
 
