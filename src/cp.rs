@@ -8,6 +8,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::builder::RangedU64ValueParser;
 use indicatif::{HumanBytes, ProgressBar, ProgressStyle};
+use penstock_cluster::shown;
 use penstock_staging::{Comparison, Event, Part, Progress, Request, Stage};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
@@ -80,20 +81,20 @@ pub fn run(args: Args) -> Result<ExitCode> {
 /// In one write, since the parts of a job step share a pipe. A copy outlives its reader.
 fn print_json(event: &Event) {
     if let Ok(line) = serde_json::to_string(event) {
-        let _ = io::stdout().write_all((line + "\n").as_bytes());
+        let _ = io::stdout().write_all((shown::json(line) + "\n").as_bytes());
     }
 }
 
 fn show(event: &Event, bar: &ProgressBar) {
-    let complain = |line: String| drop(bar.suspend(|| io::stderr().write_all(line.as_bytes())));
+    let complain = |line: &str| bar.suspend(|| output::complain(shown::line(line)));
     match event {
         Event::Progress(progress) => {
             bar.set_length(progress.found_bytes);
             bar.set_position(progress.bytes + progress.skipped_bytes);
             bar.set_message(if progress.scanned { "" } else { " or more" });
         }
-        Event::Failure { message, .. } => complain(format!("penstock: {message}\n")),
-        Event::Warning { message } => complain(format!("penstock: warning: {message}\n")),
+        Event::Failure { message, .. } => complain(message),
+        Event::Warning { message } => complain(&format!("warning: {message}")),
         Event::Done(_) => bar.finish_and_clear(),
     }
 }

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use penstock_cluster::{Protection, Size};
+use penstock_cluster::{Protection, Size, shown};
 use penstock_launch::{Options, Setting};
 use penstock_transport::Preference;
 
@@ -113,16 +113,6 @@ fn up(flags: Up) -> Result<()> {
             output::line(format_args!("Started {}. To use the cluster:", daemons.join(", ")))?
         }
     }
-    output::line(format_args!(
-        "export PENSTOCK_CONFIG={}",
-        shell_word(&started.config.file.to_string_lossy())
-    ))
-}
-
-fn shell_word(text: &str) -> String {
-    if text.chars().all(|letter| letter.is_alphanumeric() || "/._-".contains(letter)) {
-        text.into()
-    } else {
-        format!("'{}'", text.replace('\'', r"'\''"))
-    }
+    let file = shown::word(started.config.file.as_os_str().as_encoded_bytes());
+    output::line(format_args!("export PENSTOCK_CONFIG={file}"))
 }

@@ -86,7 +86,7 @@ async fn dismiss(monitors: &Monitors, pool: Option<String>) -> Result<Vec<Rollba
 }
 
 pub fn rollback_to_json(Rollback { group, groups, osd, kept, lost, .. }: &Rollback) -> Value {
-    let names = |lost: &Lost| Value::from_iter(lost.objects.iter().map(ToString::to_string));
+    let names = |lost: &Lost| Value::from_iter(lost.objects.iter().map(output::object_to_json));
     json!({
         "group": group.to_string(),
         "groups": groups,

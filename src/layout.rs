@@ -78,7 +78,7 @@ fn print_json(path: &Path, NamedLayout { pool, striping, origin }: NamedLayout) 
         "stripe_count": striping.stripe_count,
         "object_size": striping.object_size,
         "origin": origin,
-        "inherited_from": source.map(|source| source.display().to_string()),
+        "inherited_from": source.as_deref().map(output::path_to_json),
     }))
 }
 

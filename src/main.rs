@@ -8,11 +8,13 @@ mod cp;
 mod crush;
 mod dev;
 mod doctor;
+mod flags;
 mod fs;
 mod group;
 mod interruption;
 mod job;
 mod layout;
+mod logging;
 mod monitor;
 mod mount;
 mod object;
@@ -28,14 +30,12 @@ mod survey;
 mod umount;
 mod wait;
 
-use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use clap::{Parser, Subcommand};
 use penstock_cluster::Config;
-use tracing::level_filters::LevelFilter;
 
 /// A parallel file system and object store for HPC jobs
 #[derive(Parser)]
@@ -44,9 +44,9 @@ struct Cli {
     /// The cluster's configuration
     #[arg(long, global = true, env = "PENSTOCK_CONFIG", value_name = "FILE")]
     config: Option<PathBuf>,
-    /// How much to log to standard error: off, error, warn, info, debug or trace
+    /// How much to log to standard error
     #[arg(long, global = true, env = "PENSTOCK_LOG", value_name = "LEVEL", default_value = "info")]
-    log: LevelFilter,
+    log: logging::Level,
     #[command(subcommand)]
     command: Command,
 }
@@ -131,18 +131,10 @@ fn load_config(file: Option<PathBuf>) -> Result<Config> {
 }
 
 fn main() -> ExitCode {
-    let cli = Cli::parse();
-    tracing_subscriber::fmt()
-        .with_max_level(cli.log)
-        .with_target(false)
-        .with_writer(io::stderr)
-        .log_internal_errors(false)
-        .init();
-    match run(cli) {
-        Ok(status) => status,
-        Err(error) => {
-            let _ = writeln!(io::stderr(), "penstock: {error:#}");
-            ExitCode::FAILURE
-        }
-    }
+    let cli: Cli = flags::parse();
+    logging::start(cli.log);
+    run(cli).unwrap_or_else(|error| {
+        output::complain(format_args!("{error:#}"));
+        ExitCode::FAILURE
+    })
 }

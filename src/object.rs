@@ -10,8 +10,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use futures::{StreamExt, TryStreamExt, stream};
+use penstock_auth::Access;
 use penstock_client::{Errno, Error, Objects};
-use penstock_cluster::{ClusterMap, Config, GroupId, OsdId, Scheme};
+use penstock_cluster::{ClusterMap, Config, GroupId, OsdId, Scheme, shown};
 use penstock_liop::{
     Fid, Guard, MAX_NAME_BYTES, Mutation, ObjectName, Operation, PoolId, Query, Stat,
 };
@@ -21,7 +22,7 @@ use serde_json::{Value, json};
 
 use crate::group::{self, Placement};
 use crate::session::with_objects;
-use crate::{output, wait};
+use crate::{auth, output, wait};
 
 const CHUNKS_IN_FLIGHT: usize = 3;
 /// A pipe can block this thread for any time, and a chunk in flight meanwhile would time out.
@@ -65,10 +66,30 @@ struct Transfer {
     file: PathBuf,
 }
 
+impl Action {
+    /// Its pool, and the right that it takes there.
+    fn need(&self) -> (&str, Access) {
+        match self {
+            Self::Put(Transfer { target, .. }) | Self::Rm(target) => (&target.pool, Access::Write),
+            Self::Get(Transfer { target, .. }) | Self::Stat(target) | Self::Map(target) => {
+                (&target.pool, Access::Read)
+            }
+            Self::Ls { pool } => (pool, Access::Read),
+        }
+    }
+}
+
 pub fn run(args: Args, config: &Config) -> Result<()> {
-    with_objects(config, async |objects, buffers| match &args.action {
+    with_objects(config, async |objects, buffers| {
+        let outcome = carry_out(&args, objects.clone(), &buffers).await;
+        auth::explain_refusal(outcome, config, &objects.monitors().map(), args.action.need())
+    })
+}
+
+async fn carry_out(args: &Args, objects: Objects, buffers: &Pool) -> Result<()> {
+    match &args.action {
         Action::Put(Transfer { target, file }) => {
-            Object::new(objects.on_all_holders(), target)?.put(file, &buffers).await
+            Object::new(objects.on_all_holders(), target)?.put(file, buffers).await
         }
         Action::Get(Transfer { target, file }) => Object::new(objects, target)?.get(file).await,
         Action::Rm(target) => Object::new(objects.on_all_holders(), target)?.remove().await,
@@ -101,7 +122,7 @@ pub fn run(args: Args, config: &Config) -> Result<()> {
             let whereabouts = Whereabouts { map: &map, group };
             if args.json { output::json(&whereabouts.to_json()) } else { whereabouts.print() }
         }
-    })
+    }
 }
 
 /// A name as `ls` prints it, so a file's object is its fid in brackets.
@@ -117,15 +138,13 @@ fn parse_name(text: &OsStr) -> ObjectName {
 }
 
 fn to_json(name: &ObjectName, stat: Stat) -> Value {
-    json!({ "name": name.to_string(), "size": stat.size, "version": stat.version.to_string() })
+    json!({ "name": output::object_to_json(name), "size": stat.size, "version": stat.version.to_string() })
 }
 
 fn print(objects: &[(ObjectName, Stat)]) -> Result<()> {
-    let printable = |name: &ObjectName| -> String {
-        name.to_string()
-            .chars()
-            .map(|c| if c.is_control() { c.escape_default().to_string() } else { c.into() })
-            .collect()
+    let printable = |name: &ObjectName| match name {
+        ObjectName::Named(bytes) => shown::name(bytes),
+        ObjectName::File(_) => name.to_string(),
     };
     let row = |(name, stat): &(ObjectName, Stat)| {
         [printable(name), stat.size.to_string(), stat.version.to_string()]
@@ -209,7 +228,7 @@ impl<'a> Object<'a> {
             Errno::ECANCELED => {
                 anyhow!("object {name:?} changed while it was being read; try again")
             }
-            _ => anyhow!("object {name:?} in pool {pool}: {error}"),
+            _ => anyhow!(error).context(format!("object {name:?} in pool {pool}")),
         }
     }
 

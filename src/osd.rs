@@ -136,12 +136,12 @@ pub fn run(args: Args, config: &Config) -> Result<()> {
         };
         let given_up = wait::for_monitors(give(&monitors, order)).await?;
         if !args.json && !given_up.is_empty() {
-            output::line(format_args!(
-                "Gave up the data of these groups: {}\n\
-                 Files with objects in them keep their size, and may read as zeros or as older \
+            let groups = output::words(&given_up);
+            output::line(format_args!("Gave up the data of these groups: {groups}"))?;
+            output::line(
+                "Files with objects in them keep their size, and may read as zeros or as older \
                  contents, with no error.",
-                output::words(&given_up)
-            ))?;
+            )?;
         }
         if let Action::Drain { wait, .. } = &action {
             let shortfall = format!("{id} still holds groups (see \"penstock group ls\")");

@@ -7,6 +7,7 @@ use penstock_cluster::{Condition, Config, GroupId, Size};
 use penstock_liop::{Depth, ScrubTally};
 use serde_json::{Value, json};
 
+use crate::auth::Holder;
 use crate::session::with_objects;
 use crate::{group, output};
 
@@ -38,6 +39,9 @@ struct Findings {
 pub fn run(args: Args, config: &Config) -> Result<()> {
     let depth = if args.deep { Depth::Deep } else { Depth::Light };
     let mut findings = with_objects(config, async |objects, _| {
+        if let Some(holder) = Holder::of(config, &objects.monitors().map()) {
+            return Err(holder.lacks_role("scrub"));
+        }
         let mut groups = group::select(&objects.monitors().map(), args.pool.as_deref())?;
         if let Some(only) = args.group {
             ensure!(

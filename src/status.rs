@@ -218,7 +218,7 @@ impl Survey {
         });
         json!({
             "cluster": map.name,
-            "export": config.export.as_ref().map(|tree| tree.to_string_lossy()),
+            "export": config.export.as_deref().map(output::path_to_json),
             "health": status.health.to_string(),
             "reasons": status.reasons,
             "epoch": map.epoch,

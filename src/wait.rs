@@ -4,6 +4,7 @@ use std::pin::pin;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
+use penstock_cluster::parse_seconds;
 use penstock_runtime::timeout;
 
 /// After this the user is told what is being waited for.
@@ -32,8 +33,8 @@ pub struct Wait {
     #[arg(long)]
     pub wait: bool,
     /// Fail after waiting this long [default: no limit]
-    #[arg(long, value_name = "SECONDS", requires = "wait")]
-    timeout: Option<u32>,
+    #[arg(long, value_name = "SECONDS", requires = "wait", value_parser = parse_seconds)]
+    timeout: Option<u64>,
 }
 
 impl Wait {
@@ -46,7 +47,7 @@ impl Wait {
         match self.timeout {
             _ if !self.wait => Ok(()),
             None => goal.await,
-            Some(seconds) => timeout(Duration::from_secs(seconds.into()), goal)
+            Some(seconds) => timeout(Duration::from_secs(seconds), goal)
                 .await
                 .map_err(|_| anyhow!("{shortfall} after {seconds} s"))?,
         }

@@ -4,14 +4,14 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow};
 use futures::future::select_ok;
 use penstock_auth::{Access, Grants, Identity, Rights, Secret};
 use penstock_cluster::keys::Draft;
 use penstock_cluster::{ClusterMap, Config, Monitors, parse_duration, with_connections};
 use penstock_transport::{self as transport, Connections};
 
-use super::{cannot_write, own_key, refuse_to_overwrite};
+use super::{Holder, cannot_write, own_key, refuse_to_overwrite};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -34,13 +34,14 @@ pub fn run(args: Args, config: &Config) -> Result<()> {
     let own = own_key(config)?;
     let identity = with_connections(config, async |connections| {
         let map = Monitors::connect(config, connections.clone()).await?.map();
-        delegate(&args, own, &map, &connections).await
+        delegate(&args, config, own, &map, &connections).await
     })??;
     Draft::write(&args.out, &identity).and_then(Draft::publish).context(cannot_write(&args.out))
 }
 
 async fn delegate(
     Args { dataset, access, lifetime, .. }: &Args,
+    config: &Config,
     own: Identity,
     map: &ClusterMap,
     connections: &Connections,
@@ -54,8 +55,9 @@ async fn delegate(
         transport::delegate(&*channel, secret.public_key(), rights.clone(), *lifetime).await
     };
     let (answer, _) = select_ok(map.monitors.values().map(|it| Box::pin(ask(it)))).await?;
-    let Ok(warrant) = answer else {
-        bail!("the key of {} gives no right to {access} {dataset}; ask the administrator", own.name)
-    };
+    let warrant = answer.map_err(|flaw| match Holder::of(config, map) {
+        Some(holder) => holder.lacks_dataset(dataset, id, *access),
+        None => anyhow!("the key of {} cannot be passed on: {flaw}", own.name),
+    })?;
     Ok(Identity { secret: secret.clone(), warrant: Some(warrant), ..own })
 }

@@ -1,6 +1,7 @@
 //! `penstock auth`
 
 mod delegate;
+mod holder;
 mod report;
 mod rights;
 
@@ -11,6 +12,7 @@ use penstock_auth::{Identity, Principal, Secret};
 use penstock_cluster::keys::{self, Draft};
 use penstock_cluster::{Actor, Amendment, ClusterMap, Config, Monitors, Order, Protection};
 
+pub use self::holder::{Holder, explain_refusal};
 use self::rights::RightsFlags;
 use crate::session::with_monitors;
 use crate::{output, wait};

@@ -12,12 +12,14 @@ use anyhow::{Context, Result, anyhow, ensure};
 use bytes::Bytes;
 use futures::future::{Either, join_all, select, try_join_all};
 use futures::{TryStreamExt, stream};
+use penstock_auth::Access;
 use penstock_client::{Error, Objects};
 use penstock_cluster::{ClusterMap, Config, OsdId, Scheme};
 use penstock_liop::{ObjectName, PoolId};
 use penstock_runtime::{Pool, now, random, sleep};
 use penstock_transport::MAX_PAYLOAD_BYTES;
 
+use crate::auth::explain_refusal;
 use crate::interruption::Interruption;
 use crate::session::with_objects;
 use measurement::Measurement;
@@ -67,6 +69,10 @@ pub fn run(args: Args, config: &Config) -> Result<()> {
                 performing.await.and(Err(anyhow!("interrupted")))
             }
         };
+        let is_reader =
+            workload.written.is_some() && matches!(workload.op, Op::Read | Op::Randread);
+        let need = (workload.pool.as_str(), if is_reader { Access::Read } else { Access::Write });
+        let measured = explain_refusal(measured, config, &bench.first_map, need);
         if workload.keeps_objects()
             || measured
                 .as_ref()

@@ -81,7 +81,7 @@ impl Trial {
             tracing::warn!("there are no mappings, since no bucket has a device that is in");
             return Ok(());
         }
-        output::line(self)
+        output::verbatim(self)
     }
 
     pub fn to_json(&self) -> Result<Value> {

@@ -60,7 +60,7 @@ pub fn run(Args { action, json }: Args, config: impl FnOnce() -> Result<Config>)
             if json {
                 return output::json(&json!({ "epoch": map.epoch.0, "text": text }));
             }
-            output::line(text.trim_end())
+            output::verbatim(text.trim_end())
         }
         Action::Set { file } => {
             let crush = Arc::new(load(&file)?);

@@ -108,7 +108,8 @@ impl Report {
         }
         let [ok, warned, failed] =
             [Verdict::Ok, Verdict::Warning, Verdict::Failed].map(|it| self.count(it));
-        output::line(format_args!("\n{ok} ok, {warned} with a warning, {failed} failed"))
+        output::line("")?;
+        output::line(format_args!("{ok} ok, {warned} with a warning, {failed} failed"))
     }
 
     fn count(&self, verdict: Verdict) -> usize {

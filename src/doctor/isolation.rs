@@ -30,7 +30,7 @@ pub struct Trial {
 /// The trial's own end: it prints the findings for the doctor to read.
 pub fn serve(examine: impl FnOnce() -> Result<Vec<Finding>>) -> Result<ExitCode> {
     set_parent_process_death_signal(Some(Signal::KILL))?;
-    output::line(serde_json::to_string(&examine()?)?)?;
+    output::verbatim(serde_json::to_string(&examine()?)?)?;
     Ok(ExitCode::SUCCESS)
 }
 

@@ -36,7 +36,7 @@ pub struct Args {
     #[arg(long, value_name = "CHECK", value_delimiter = ',')]
     only: Vec<Check>,
     /// How long a check may take
-    #[arg(long, value_name = "SECONDS", default_value_t = 30, value_parser = clap::value_parser!(u64).range(1..=3600))]
+    #[arg(long, value_name = "SECONDS", default_value_t = 30, value_parser = parse_timeout)]
     timeout: u64,
     /// Print JSON
     #[arg(long)]
@@ -65,6 +65,11 @@ impl fmt::Display for Check {
         let value = self.to_possible_value();
         f.pad(value.as_ref().map_or("configuration", |value| value.get_name()))
     }
+}
+
+fn parse_timeout(text: &str) -> Result<u64, String> {
+    let seconds = Some(penstock_cluster::parse_seconds(text)?).filter(|it| (1..=3600).contains(it));
+    seconds.ok_or_else(|| "it must be from 1s to 1h".into())
 }
 
 pub fn run(args: Args, file: Option<PathBuf>) -> Result<ExitCode> {

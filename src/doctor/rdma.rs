@@ -3,7 +3,7 @@
 use std::fs;
 
 use anyhow::Result;
-use penstock_cluster::Config;
+use penstock_cluster::{Config, shown};
 use penstock_runtime::{Pool, Shard, ShardOptions};
 use penstock_transport::{Gid, Preference, RdmaPort, rdma_ports};
 
@@ -116,7 +116,7 @@ fn mtu(port: &RdmaPort) -> Finding {
     let cure = match port.link_layer.as_str() {
         "Ethernet" => format!(
             "run `ip link set {} mtu 9000`, once the switches allow it",
-            port.addresses[0].name
+            shown::word(&port.addresses[0].name)
         ),
         _ => format!("have the subnet manager set an MTU of {BEST_MTU_BYTES}"),
     };

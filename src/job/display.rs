@@ -1,9 +1,10 @@
 //! A job's notices, on standard error, since standard output is the command's.
 
-use std::io::{self, Write};
-
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use penstock_cluster::shown;
 use penstock_launch::job::Notice;
+
+use crate::output;
 
 const TEMPLATE: &str =
     "{msg} {wide_bar} {binary_bytes}/{binary_total_bytes} {binary_bytes_per_sec}";
@@ -17,13 +18,13 @@ impl Display {
         match notice {
             Notice::Text(text) => {
                 self.0 = None;
-                let _ = writeln!(io::stderr(), "penstock: {text}");
+                output::complain(text);
             }
             Notice::Progress { transfer, progress } => {
                 let bar = self.0.get_or_insert_with(new_bar);
                 bar.set_length(progress.found_bytes);
                 bar.set_position(progress.bytes + progress.skipped_bytes);
-                bar.set_message(transfer);
+                bar.set_message(shown::line(transfer));
             }
         }
     }

@@ -73,7 +73,7 @@ pub fn run(args: Args, config: Option<PathBuf>) -> Result<ExitCode> {
         && let Some(restoration) = Restoration::find(None)
     {
         if let Action::Start(_) = *args.action {
-            output::line(&restoration)?;
+            output::verbatim(&restoration)?;
         }
         restoration.begin_again()?;
     }
@@ -88,18 +88,20 @@ pub fn run(args: Args, config: Option<PathBuf>) -> Result<ExitCode> {
         }
         Action::Start(flags) => match flags.into_options(config)? {
             options if job::is_supervisor() => job::supervise(&options)?,
-            _ => output::line(job::start(show)?)?,
+            _ => output::verbatim(job::start(show)?)?,
         },
         Action::Stop { job, rendezvous } => {
             let stopped = job::stop(job.as_deref(), rendezvous.as_deref(), show);
             let restoration = Restoration::find(job.as_deref().filter(|_| stopped.is_ok()));
-            let printed = restoration.map(output::line).transpose();
+            let printed = restoration.map(output::verbatim).transpose();
             stopped?;
             printed?;
         }
         Action::Agent(on) => job::serve_node(&on.folder, &on.node)?,
         Action::Sweep(on) => job::sweep_node(&on.folder, &on.node)?,
-        Action::EnterTask { on, pid } => output::line(job::enter_task(&on.folder, &on.node, pid)?)?,
+        Action::EnterTask { on, pid } => {
+            output::verbatim(job::enter_task(&on.folder, &on.node, pid)?)?
+        }
     }
     Ok(ExitCode::SUCCESS)
 }

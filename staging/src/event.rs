@@ -1,5 +1,7 @@
 //! What a copy tells of itself. As JSON, these are the lines of `penstock cp --json`.
 
+use std::path::Path;
+
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -10,7 +12,7 @@ pub enum Event {
     Failure {
         part: Option<u32>,
         parts: Option<u32>,
-        path: String,
+        path: ExactPath,
         message: String,
     },
     /// Something was copied without an attribute that the destination does not take, or a link
@@ -19,6 +21,23 @@ pub enum Event {
         message: String,
     },
     Done(Progress),
+}
+
+/// A path as JSON can hold it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(untagged)]
+pub enum ExactPath {
+    Text(String),
+    NotUtf8(Vec<u8>),
+}
+
+impl From<&Path> for ExactPath {
+    fn from(path: &Path) -> Self {
+        match path.to_str() {
+            Some(text) => Self::Text(text.into()),
+            None => Self::NotUtf8(path.as_os_str().as_encoded_bytes().into()),
+        }
+    }
 }
 
 /// The counts of one process since it began. Directories are not counted. The parts count a large

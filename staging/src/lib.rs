@@ -37,7 +37,7 @@ use std::thread;
 use std::time::Duration;
 
 use ends::Ends;
-pub use event::{Event, Progress};
+pub use event::{Event, ExactPath, Progress};
 use report::Report;
 pub use request::{Comparison, Request, Stage};
 pub use share::Part;

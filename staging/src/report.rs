@@ -93,7 +93,7 @@ impl<'a> Report<'a> {
         if failure.is_fatal() || self.note_failed(&failure.path) {
             self.failures.fetch_add(1, Relaxed);
             let Progress { part, parts, .. } = self.progress();
-            let (path, message) = (failure.path.display().to_string(), failure.to_string());
+            let (path, message) = (failure.path.as_path().into(), failure.to_string());
             (self.observe)(Event::Failure { part, parts, path, message });
         }
     }

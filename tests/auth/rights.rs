@@ -103,6 +103,32 @@ fn a_right_to_a_pool_reaches_its_objects_but_not_the_datasets_in_it() {
     assert_eq!((listed.as_array().unwrap().len(), &listed[0]["name"]), (1, &"loose".into()));
 }
 
+#[test]
+fn a_refusal_names_the_key_the_right_that_it_lacks_and_the_cure() {
+    let cluster = rig::start();
+    let ann = add(&cluster, "ann", "--pool data:read --dataset a:read --any-user");
+    let job = make_key(&cluster, &ann, "job", "delegate --dataset a --access READ --for 1h");
+    let ended = make_key(&cluster, &ann, "ended", "delegate --dataset a --access read --for 0s");
+    let delegate = format!("auth delegate --dataset a --for 1h --out {}.new", ann.display());
+    for (key, words, expected) in [
+        (&ann, "object ls metadata", "the key of ann gives no right to read the pool metadata"),
+        (&ann, "object stat metadata x", "add --pool metadata:read with `penstock auth set ann`"),
+        (&ann, "object put data x /dev/null", "no right to write the pool data"),
+        (&ann, "object get data [0x1000000000005:0x0:0x1] -", "does not reach the datasets in it"),
+        (&ann, "bench object --pool data --op write --size 4k --count 1", "--pool data:write"),
+        (&ann, "scrub", "no right to scrub; that takes an administrator's"),
+        (&ann, &delegate, "no right to write a; it may only read it, so give a job --read-only"),
+        (
+            &job,
+            "object ls data",
+            "this key, delegated by ann, gives no right to read the pool data",
+        ),
+        (&ended, "status", "make another with `penstock auth delegate` and ann's own key"),
+    ] {
+        assert_contains(&refusal(&mut with_key(&cluster, key, words)), expected);
+    }
+}
+
 /// The owner and group that a new file gets, when its creator claims to be `uid` and `gid`.
 fn creator(client: &Client, uid: u32, gid: u32) -> (u32, u32) {
     let made = client.filesystem().unwrap().wait(async move |files| {
