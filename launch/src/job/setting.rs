@@ -34,7 +34,7 @@ impl FromStr for Setting {
             _ => return Err(usage()),
         };
         if RESERVED.contains(&key) || table.is_none() && LISTS.contains(&key) {
-            return Err(format!("the job chooses {path:?} itself"));
+            return Err(format!("the job chooses {} itself", path.escape_debug()));
         }
         Ok(Self {
             table: table.map(Into::into),

@@ -24,8 +24,7 @@ pub(in crate::job) struct Hosts {
 impl Hosts {
     pub fn read(file: &Path, remote_shell: &str) -> Result<Self, Error> {
         let text = text::read(file).map_err(Error::at("read the host file", file))?;
-        let names =
-            parse(&text).map_err(|cause| Error::Options(format!("{}: {cause}", file.display())))?;
+        let names = parse_file(file, &text)?;
         let remote_shell = shlex::split(remote_shell).filter(|words| !words.is_empty());
         let remote_shell = remote_shell.ok_or_else(|| {
             Error::Options("--rsh must be a command, such as \"ssh -p 2222\"".into())
@@ -63,24 +62,29 @@ pub(super) fn own_name() -> String {
     full.split('.').next().filter(|name| is_name(name)).unwrap_or("localhost").into()
 }
 
-/// Takes Open MPI's `host slots=4`, MPICH's `host:4`, and a host named once for each slot.
+/// Reads the text of a host file.
 pub fn parse(text: &str) -> Result<Vec<String>, Error> {
-    let refuse = |cause| Err(Error::Options(cause));
+    parse_file(Path::new("hosts"), text)
+}
+
+/// Takes Open MPI's `host slots=4`, MPICH's `host:4`, and a host named once for each slot.
+fn parse_file(file: &Path, text: &str) -> Result<Vec<String>, Error> {
+    let refuse = |cause: String| Err(Error::Options(format!("{}{cause}", file.display())));
     let mut names = Vec::<String>::new();
     for (number, line) in (1..).zip(text.lines()) {
         match host_of(line.split('#').next().unwrap_or_default()) {
-            Err(cause) => return refuse(format!("line {number}: {cause}")),
+            Err(cause) => return refuse(format!(":{number}: {cause}")),
             Ok(Some(name)) if !names.iter().any(|known| known.eq_ignore_ascii_case(&name)) => {
                 names.push(name)
             }
             Ok(_) => {}
         }
         if names.len() > MAX_NODES {
-            return refuse(format!("it names over {MAX_NODES} hosts, too many for one job"));
+            return refuse(format!(" names over {MAX_NODES} hosts, too many for one job"));
         }
     }
     if names.is_empty() {
-        refuse("it names no host; write one on each line".into())
+        refuse(" names no host; write one on each line".into())
     } else {
         Ok(names)
     }
@@ -129,9 +133,9 @@ mod tests {
     fn a_bad_line_is_named() {
         let refusal = |text: &str| parse(text).unwrap_err().to_string();
         for line in ["-oProxyCommand=x", "slots=4", "2001:db8::1", "b,c", "b c", "b slots=2 c"] {
-            assert!(refusal(&format!("a\n{line}")).starts_with("line 2: "), "{line}");
+            assert!(refusal(&format!("a\n{line}")).starts_with("hosts:2: "), "{line}");
         }
-        assert_eq!(refusal("a slot=4"), "line 1: unknown key \"slot\"; did you mean slots?");
+        assert_eq!(refusal("a slot=4"), "hosts:1: unknown key \"slot\"; did you mean slots?");
         assert!(refusal("# nothing\n").contains("no host"));
     }
 }
