@@ -37,6 +37,10 @@ use anyhow::{Context, Result};
 use clap::{Parser, Subcommand};
 use penstock_cluster::Config;
 
+/// With glibc's, allocation took a fifth of the processor time of small operations.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// A parallel file system and object store for HPC jobs
 #[derive(Parser)]
 #[command(name = "penstock", version)]
