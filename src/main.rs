@@ -18,6 +18,7 @@ mod logging;
 mod monitor;
 mod mount;
 mod object;
+mod object_name;
 mod osd;
 mod output;
 mod pool;

@@ -1,7 +1,7 @@
 //! `penstock object`
 
 use std::cell::OnceCell;
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsString;
 use std::fs::{File, Permissions};
 use std::io::{self, Read, Write};
 use std::os::unix::ffi::OsStrExt;
@@ -13,16 +13,14 @@ use futures::{StreamExt, TryStreamExt, stream};
 use penstock_auth::Access;
 use penstock_client::{Errno, Error, Objects};
 use penstock_cluster::{ClusterMap, Config, GroupId, OsdId, Scheme, shown};
-use penstock_liop::{
-    Fid, Guard, MAX_NAME_BYTES, Mutation, ObjectName, Operation, PoolId, Query, Stat,
-};
+use penstock_liop::{Guard, MAX_NAME_BYTES, Mutation, ObjectName, Operation, PoolId, Query, Stat};
 use penstock_runtime::{Buffer, Pool};
 use penstock_transport::MAX_PAYLOAD_BYTES;
 use serde_json::{Value, json};
 
 use crate::group::{self, Placement};
 use crate::session::with_objects;
-use crate::{auth, output, wait};
+use crate::{auth, object_name, output, wait};
 
 const CHUNKS_IN_FLIGHT: usize = 3;
 /// A pipe can block this thread for any time, and a chunk in flight meanwhile would time out.
@@ -125,29 +123,13 @@ async fn carry_out(args: &Args, objects: Objects, buffers: &Pool) -> Result<()> 
     }
 }
 
-/// A name as `ls` prints it, so a file's object is its fid in brackets.
-fn parse_name(text: &OsStr) -> ObjectName {
-    let fid = || {
-        let fields = text.to_str()?.strip_prefix("[0x")?.strip_suffix(']')?.split(":0x");
-        let numbers: Option<Vec<_>> =
-            fields.map(|field| u64::from_str_radix(field, 16).ok()).collect();
-        let [file, object, generation] = numbers?[..] else { return None };
-        Some(Fid { file, object: object.try_into().ok()?, generation: generation.try_into().ok()? })
-    };
-    fid().map_or_else(|| ObjectName::named(text.as_bytes()), ObjectName::File)
-}
-
 fn to_json(name: &ObjectName, stat: Stat) -> Value {
     json!({ "name": output::object_to_json(name), "size": stat.size, "version": stat.version.to_string() })
 }
 
 fn print(objects: &[(ObjectName, Stat)]) -> Result<()> {
-    let printable = |name: &ObjectName| match name {
-        ObjectName::Named(bytes) => shown::name(bytes),
-        ObjectName::File(_) => name.to_string(),
-    };
     let row = |(name, stat): &(ObjectName, Stat)| {
-        [printable(name), stat.size.to_string(), stat.version.to_string()]
+        [shown::name(&object_name::spell(name)), stat.size.to_string(), stat.version.to_string()]
     };
     output::table(["NAME", "SIZE", "VERSION"], objects.iter().map(row))
 }
@@ -197,7 +179,8 @@ impl<'a> Object<'a> {
             (1..=MAX_NAME_BYTES).contains(&target.name.len()),
             "an object's name has 1 to {MAX_NAME_BYTES} bytes"
         );
-        let (pool, name) = (objects.pool_named(&target.pool)?, parse_name(&target.name));
+        let (pool, name) =
+            (objects.pool_named(&target.pool)?, object_name::parse(target.name.as_bytes()));
         Ok(Self { objects, target, pool, name, told: OnceCell::new() })
     }
 

@@ -1,5 +1,5 @@
 //! What commands print. Unlike `println!`, none of it panics when the reader has gone, and no name
-//! in it can begin a line or drive the terminal.
+//! in it can begin a line at the margin or drive the terminal.
 
 use std::fmt::Display;
 use std::io::{self, ErrorKind, Write};
@@ -34,10 +34,7 @@ pub fn json(value: &Value) -> Result<()> {
 }
 
 pub fn object_to_json(name: &ObjectName) -> Value {
-    match name {
-        ObjectName::Named(bytes) => bytes_to_json(bytes),
-        ObjectName::File(_) => name.to_string().into(),
-    }
+    bytes_to_json(&crate::object_name::spell(name))
 }
 
 pub fn path_to_json(path: &Path) -> Value {

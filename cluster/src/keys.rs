@@ -35,8 +35,8 @@ fn check_term(Identity { name, cluster, warrant, .. }: &Identity) -> Result<(), 
     });
     past_s.map_or(Ok(()), |past_s| {
         Err(format!(
-            "this delegated key expired {past_s} s ago; make another with `penstock auth \
-             delegate` and {name}'s own key, or give a job a longer --key-life"
+            "this delegated key expired {past_s} s ago, by this machine's clock; make another with \
+             `penstock auth delegate` and {name}'s own key, or give a job a longer --key-life"
         ))
     })
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use clap::value_parser;
 use penstock_client::Objects;
-use penstock_cluster::{PoolInfo, Size, parse_size};
+use penstock_cluster::{PoolInfo, Size, parse_seconds, parse_size};
 use penstock_runtime::{now, sleep};
 
 const DEFAULT_TIME: Duration = Duration::from_secs(10);
@@ -26,8 +26,8 @@ pub struct Workload {
     #[arg(long, default_value_t = 16, value_parser = value_parser!(u16).range(1..=4096))]
     pub depth: u16,
     /// Stop after this long [default: 10, or no limit with --count]
-    #[arg(long, value_parser = value_parser!(u32).range(1..))]
-    seconds: Option<u32>,
+    #[arg(long, value_parser = parse_time)]
+    seconds: Option<u64>,
     /// Stop after this many operations
     #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..))]
     pub count: Option<u64>,
@@ -71,10 +71,14 @@ fn parse_object_size(text: &str) -> Result<u64> {
     Some(parse_size(text)?).filter(|&bytes| bytes > 0).context("it must be at least one byte")
 }
 
+fn parse_time(text: &str) -> Result<u64, String> {
+    Some(parse_seconds(text)?).filter(|&seconds| seconds > 0).ok_or("it must be at least 1".into())
+}
+
 impl Workload {
     pub fn time_limit(&self) -> Duration {
         match (self.seconds, self.count) {
-            (Some(seconds), _) => Duration::from_secs(seconds.into()),
+            (Some(seconds), _) => Duration::from_secs(seconds),
             (None, Some(_)) => Duration::MAX,
             (None, None) => DEFAULT_TIME,
         }

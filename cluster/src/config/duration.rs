@@ -26,7 +26,8 @@ pub fn parse_duration(text: &str) -> std::result::Result<Duration, String> {
 
 /// For a flag that counts seconds, and so needs no unit. A part of a second counts as one.
 pub fn parse_seconds(text: &str) -> std::result::Result<u64, String> {
-    let time = parse_duration(text).or_else(|_| parse_duration(&format!("{text}s")))?;
+    let is_bare = text.trim().bytes().all(|byte| byte.is_ascii_digit() || byte == b'.');
+    let time = parse_duration(&format!("{text}{}", if is_bare { "s" } else { "" }))?;
     Ok(time.as_millis().div_ceil(1000) as u64)
 }
 
@@ -77,4 +78,15 @@ pub(super) fn in_words(time_ms: u64) -> String {
     let whole = UNITS.into_iter().find(|&(_, unit_ms)| time_ms.is_multiple_of(unit_ms));
     let (unit, unit_ms) = whole.map_or(("ms", 1), |(names, unit_ms)| (names[0], unit_ms));
     format!("{}{unit}", time_ms / unit_ms)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_bare_number_counts_seconds() {
+        assert_eq!(["90", " 1.5 ", "1h30m"].map(parse_seconds), [Ok(90), Ok(2), Ok(5400)]);
+        assert!(parse_seconds("1h30").is_err());
+    }
 }

@@ -163,8 +163,8 @@ impl<'a> Field<'a> {
         let is_stray = |letter: char| letter.is_whitespace() || passes_for_ascii(letter);
         let (start, rest) = match text.split_once('/').unwrap_or((text, "")) {
             _ if text.is_empty() => return Err(self.error("the path is empty")),
-            _ if text.trim_matches(is_stray) != text => {
-                let cure = "begins or ends with a space or a curly quote; take that off";
+            _ if text.trim_matches(is_stray) != text && !self.source.folder.join(text).exists() => {
+                let cure = "begins or ends with a space or a curly quote, and does not exist; take that off";
                 return Err(self.error(format!("{text:?} {cure}")));
             }
             ("~", rest) => {

@@ -107,7 +107,7 @@ fn only_job(parent: Option<&Path>) -> Result<Rendezvous, Error> {
     if found.iter().any(is_waiting) {
         found.retain(is_waiting);
     }
-    let paths: Vec<_> = found.iter().map(|folder| folder.path().display().to_string()).collect();
+    let paths: Vec<_> = found.iter().map(|folder| super::quoted(folder.path())).collect();
     match found.pop() {
         Some(only) if found.is_empty() => Ok(only),
         Some(_) => Err(Error::Job(format!("name the job to stop, one of: {}", paths.join(" ")))),

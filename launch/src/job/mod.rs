@@ -55,7 +55,7 @@ fn program() -> Result<PathBuf, Error> {
 fn portable(path: &Path) -> Result<PathBuf, Error> {
     let absolute = std::path::absolute(path).map_err(Error::at("use the path", path))?;
     match absolute.to_str() {
-        Some(text) if !text.contains(char::is_control) => Ok(absolute),
+        Some(text) if shown::line(text) == text => Ok(absolute),
         _ => Err(Error::Options(format!(
             "the path {absolute:?} is not one line of UTF-8; give a link to it that is"
         ))),

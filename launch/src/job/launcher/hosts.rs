@@ -92,6 +92,11 @@ fn parse_file(file: &Path, text: &str) -> Result<Vec<String>, Error> {
 
 fn host_of(line: &str) -> Result<Option<String>, String> {
     const CURE: &str = "write one host on each line, as in \"node1 slots=4\"";
+    // MPICH's `binding=user:0,1` has commas too.
+    let is_a_list = |word: &str| word.split(',').skip(1).any(|next| next.parse::<u32>().is_err());
+    if line.split_whitespace().any(is_a_list) {
+        return Err(format!("{:?} is a list; {CURE}", line.trim()));
+    }
     let line = Vec::from_iter(line.split('=').map(str::trim)).join("=");
     let mut words = line.split_whitespace();
     let Some(word) = words.next() else { return Ok(None) };
@@ -134,6 +139,9 @@ mod tests {
         let refusal = |text: &str| parse(text).unwrap_err().to_string();
         for line in ["-oProxyCommand=x", "slots=4", "2001:db8::1", "b,c", "b c", "b slots=2 c"] {
             assert!(refusal(&format!("a\n{line}")).starts_with("hosts:2: "), "{line}");
+        }
+        for list in ["a:4,b:4", "a slots=4,b slots=4", "a:4,10.0.0.2"] {
+            assert!(refusal(list).contains("is a list"), "{list}");
         }
         assert_eq!(refusal("a slot=4"), "hosts:1: unknown key \"slot\"; did you mean slots?");
         assert!(refusal("# nothing\n").contains("no host"));

@@ -77,7 +77,8 @@ impl Launcher {
 
     /// The name of the node that this process is on, which need not be one of the job's.
     pub fn own_node(&self) -> String {
-        std::env::var(slurm::NODE_VARIABLE).unwrap_or_else(|_| hosts::own_name())
+        let own = std::env::var(slurm::NODE_VARIABLE).unwrap_or_else(|_| hosts::own_name());
+        self.nodes().into_iter().find(|node| node.eq_ignore_ascii_case(&own)).unwrap_or(own)
     }
 
     pub fn select(&self, choice: &IoNodes) -> Result<Vec<String>, Error> {
