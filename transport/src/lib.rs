@@ -32,6 +32,8 @@ pub use message::{
 use peer::Pass;
 pub use peer::Peer;
 pub use penstock_auth::SEAL_BYTES;
+#[doc(hidden)]
+pub use rdma::frames as rdma_frames;
 pub use rdma::{
     Gid, PLAIN_RDMA_MESSAGE_BYTES, RdmaPort, listen_for_plain_rdma, rdma_addresses, rdma_ports,
 };

@@ -30,6 +30,11 @@ impl Peer {
         self.ticket().map_or(&Rights::Monitor, |ticket| &ticket.rights)
     }
 
+    /// The server's, which signs for it. `None` without a guard.
+    pub fn notary(&self) -> Option<&Notary> {
+        self.pass.as_ref().map(|pass| &*pass.notary)
+    }
+
     /// For this peer's principal. `None` if the server may not sign for the file's dataset.
     pub fn sign(&self, capability: Capability) -> Option<Vec<u8>> {
         let Pass { ticket, notary } = &**self.pass.as_ref()?;

@@ -34,6 +34,15 @@ pub use self::plain::{PLAIN_RDMA_MESSAGE_BYTES, listen_for_plain_rdma};
 pub use self::ports::{Gid, RdmaPort, rdma_addresses, rdma_ports};
 use crate::{Admission, Channel, Endpoint, Error, Listener, Network, Service};
 
+/// The parsers, for fuzzing.
+pub mod frames {
+    pub use super::frame::{
+        CallFrame, CallHead, Hello, Reply, ServerFrame, Welcome, decode, decode_greeting,
+        encode_greeting, encode_tail,
+    };
+    pub use super::verbs::{Extent, Mtu};
+}
+
 #[derive(Clone)]
 pub struct RdmaNetwork {
     devices: Rc<device::Devices>,
