@@ -35,7 +35,7 @@ impl Config {
         network: Rc<dyn Network>,
     ) -> Result<Rc<dyn Network>, transport::Error> {
         if self.security.mode == Protection::None {
-            return Ok(network);
+            return Ok(transport::unguarded(network));
         }
         let trust = Trust {
             load_key: Box::new(self.key_loader(actor)),

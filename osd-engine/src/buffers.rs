@@ -8,6 +8,8 @@ use penstock_runtime::Pool;
 
 const RELAY_BYTES: usize = 4608 << 10;
 const REPLY_BYTES: usize = 3584 << 10;
+/// Of its part, the store sets no more than this aside for the log and checkpoints.
+const STORE_OWN_BYTES: usize = 6 << 20;
 
 #[derive(Clone, Debug)]
 pub struct Buffers {
@@ -35,6 +37,11 @@ impl Buffers {
         let replicas = whole.carve(2 * eighth);
         let store = whole.carve(whole.free_bytes());
         Self { whole, network, relay, replies, clients, replicas, store }
+    }
+
+    /// What the data of reads can count on.
+    pub(crate) fn read_bytes(&self) -> usize {
+        self.store.bytes() - STORE_OWN_BYTES
     }
 
     /// The most data that a primary with such a pool has in flight.

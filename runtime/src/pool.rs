@@ -6,13 +6,14 @@
 
 use std::ops::{Deref, DerefMut, Range};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
 use std::{fmt, io, slice};
 
 use bytes::Bytes;
 use event_listener::Event;
 
 use crate::line::Line;
+use crate::poison;
 use crate::region::Region;
 
 /// The alignment of every buffer, and the unit of all disk I/O.
@@ -30,6 +31,8 @@ struct Part {
     taken: Box<[AtomicU64]>,
     freed: Event,
     line: Line,
+    /// Those who wait for any part of the whole pool.
+    wants: Arc<AtomicUsize>,
     /// The pages that this part was carved from, which stay taken there while it lives.
     _carved: Option<Buffer>,
 }
@@ -44,6 +47,7 @@ impl Pool {
 
     fn over(region: Arc<Region>, offset: usize, words: usize, carved: Option<Buffer>) -> Self {
         Self(Arc::new(Part {
+            wants: carved.as_ref().map(|it| it.pool.0.wants.clone()).unwrap_or_default(),
             region,
             offset,
             taken: (0..words).map(|_| AtomicU64::new(0)).collect(),
@@ -73,6 +77,14 @@ impl Pool {
     pub fn free_bytes(&self) -> usize {
         let free = self.0.taken.iter().map(|word| word.load(SeqCst).count_zeros() as usize);
         free.sum::<usize>() * PAGE_BYTES
+    }
+
+    /// What a buffer of `len` bytes takes up.
+    pub fn footprint(len: usize) -> usize {
+        match len.next_multiple_of(PAGE_BYTES) {
+            bytes @ ..WORD_BYTES => bytes.max(PAGE_BYTES),
+            bytes => bytes.next_multiple_of(WORD_BYTES),
+        }
     }
 
     /// The pool's memory, its parts included, for registering with a device.
@@ -109,6 +121,17 @@ impl Pool {
         !self.0.line.is_empty()
     }
 
+    /// Whether anyone is waiting for room, in this or any other part of the whole pool.
+    pub fn is_wanted(&self) -> bool {
+        self.0.wants.load(SeqCst) > 0
+    }
+
+    /// For one who waits for room by other means than the pool's own.
+    pub fn want(&self) -> Want {
+        self.0.wants.fetch_add(1, SeqCst);
+        Want(self.0.wants.clone())
+    }
+
     async fn wait_for(&self, len: usize, attempt: impl Fn() -> Option<Buffer>) -> Buffer {
         assert!(len <= self.bytes(), "{len} bytes can never fit in {self:?}");
         loop {
@@ -119,22 +142,28 @@ impl Pool {
             if let Some(buffer) = attempt() {
                 return buffer;
             }
+            let _want = self.want();
             freed.await;
         }
     }
 
     pub fn try_allocate(&self, len: usize) -> Option<Buffer> {
-        let count = len.div_ceil(PAGE_BYTES).max(1);
+        if len > self.bytes() {
+            return None;
+        }
+        let count = Self::footprint(len) / PAGE_BYTES;
         let pages = if count < WORD_PAGES {
             self.claim_pages(count)
         } else {
-            self.claim_words(count.div_ceil(WORD_PAGES))
+            self.claim_words(count / WORD_PAGES)
         }?;
-        Some(Buffer { pool: self.clone(), pages, len })
+        let mut buffer = Buffer { pool: self.clone(), pages, len };
+        poison::apply(buffer.whole_pages());
+        Some(buffer)
     }
 
-    /// Extends `data` to the end of its last page without copying, as direct I/O needs. `None`
-    /// unless it starts on a page of this pool.
+    /// Extends `data` to the end of its last page without copying, as direct I/O needs. That adds
+    /// more of its buffer, and then zeroes. `None` unless it starts on a page of this pool.
     pub fn whole_pages(&self, data: &Bytes) -> Option<Bytes> {
         if data.is_empty()
             || !self.contains(data)
@@ -211,6 +240,15 @@ fn free_run(taken: u64, count: usize) -> Option<usize> {
     (starts != 0).then(|| starts.trailing_zeros() as usize)
 }
 
+/// Keeps [`Pool::is_wanted`] true while it lives.
+pub struct Want(Arc<AtomicUsize>);
+
+impl Drop for Want {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, SeqCst);
+    }
+}
+
 /// Pool memory with one owner. It starts on a page, and its address never changes.
 pub struct Buffer {
     pool: Pool,
@@ -225,7 +263,20 @@ impl Buffer {
 
     /// Shares the buffer. It returns to the pool with the last handle.
     pub fn freeze(self) -> Bytes {
-        Bytes::from_owner(self)
+        self.freeze_with(())
+    }
+
+    /// Like [`freeze`](Self::freeze). `kept` is dropped once the buffer has returned.
+    pub fn freeze_with(mut self, kept: impl Send + 'static) -> Bytes {
+        // The rest of the last page may go to a drive, which must not get a former user's bytes.
+        let len = self.len;
+        self.whole_pages()[len..].fill(0);
+        Bytes::from_owner(Frozen { buffer: self, _kept: kept })
+    }
+
+    fn whole_pages(&mut self) -> &mut [u8] {
+        // SAFETY: as in `deref_mut`, since a buffer owns all of its last page.
+        unsafe { slice::from_raw_parts_mut(self.start(), self.len.next_multiple_of(PAGE_BYTES)) }
     }
 
     fn start(&self) -> *mut u8 {
@@ -270,6 +321,17 @@ impl fmt::Debug for Buffer {
 impl Drop for Buffer {
     fn drop(&mut self) {
         self.pool.release(self.pages.clone());
+    }
+}
+
+struct Frozen<T> {
+    buffer: Buffer,
+    _kept: T,
+}
+
+impl<T> AsRef<[u8]> for Frozen<T> {
+    fn as_ref(&self) -> &[u8] {
+        &self.buffer
     }
 }
 

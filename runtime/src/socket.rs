@@ -122,6 +122,16 @@ impl TcpStream {
 
     /// Sends all the segments, unless the peer takes nothing for `patience`.
     pub async fn send(&self, segments: Vec<Bytes>, patience: Duration) -> io::Result<()> {
+        self.send_reporting(segments, patience, drop).await
+    }
+
+    /// Like [`send`](Self::send), and tells `progress` of the bytes that leave as they do.
+    pub async fn send_reporting(
+        &self,
+        segments: Vec<Bytes>,
+        patience: Duration,
+        progress: impl Fn(usize),
+    ) -> io::Result<()> {
         let mut gather = Gather::new(segments);
         while let Some(message) = gather.message() {
             let call = Call::Send { fd: self.0.as_raw_fd(), message };
@@ -130,7 +140,9 @@ impl TcpStream {
             let (result, owned) =
                 timeout(patience, sending).await.map_err(|_| ErrorKind::TimedOut)?;
             gather = owned.0;
-            gather.advance(result?);
+            let count = result?;
+            gather.advance(count);
+            progress(count);
         }
         Ok(())
     }

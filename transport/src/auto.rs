@@ -11,6 +11,7 @@ use futures::future::{Either, LocalBoxFuture, select};
 use penstock_runtime::{Pool, sleep};
 use serde::{Deserialize, Serialize};
 
+use crate::fair::Commons;
 use crate::rdma::{self, RdmaNetwork};
 use crate::{
     Admission, Call, Channel, Endpoint, Error, Listener, MAX_CONNECTIONS, Message, Network, Route,
@@ -72,13 +73,16 @@ impl fmt::Display for Preference {
 /// `pool` is all the memory that messages may live in, and is what RDMA pins. `own` is the part of
 /// it, of 8 MiB or more, that this shard's transport allocates from. Where there is an RDMA device,
 /// a quarter of `own`, up to 32 MiB, is set aside for receive buffers.
+///
+/// The network trusts no server. Pass it to [`guard`](crate::guard) or [`unguarded`](crate::unguarded).
 pub fn open(preference: Preference, pool: &Pool, own: Pool) -> Result<Rc<dyn Network>, Error> {
+    let commons = Commons::new(own);
     Ok(match preference {
-        Preference::Tcp => Rc::new(TcpNetwork::new(own)),
-        Preference::Rdma => Rc::new(RdmaNetwork::new(pool, own)?),
+        Preference::Tcp => Rc::new(TcpNetwork::sharing(commons)),
+        Preference::Rdma => Rc::new(RdmaNetwork::new(pool, commons)?),
         Preference::Auto => Rc::new(AutoNetwork {
-            rdma: RdmaNetwork::new(pool, own.clone()),
-            tcp: Rc::new(TcpNetwork::new(own)),
+            rdma: RdmaNetwork::new(pool, commons.clone()),
+            tcp: Rc::new(TcpNetwork::sharing(commons)),
             reported: Rc::default(),
         }),
     })

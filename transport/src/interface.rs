@@ -1,17 +1,15 @@
 //! What every fabric offers: RDMA, TCP, and the in-memory one that simulations use.
 
 use std::any::Any;
-use std::convert::Infallible;
-use std::future::pending;
+use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 use std::time::Duration;
-use std::{fmt, io};
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use futures::future::LocalBoxFuture;
 use ipnet::IpNet;
-use penstock_auth::Roll;
+use penstock_auth::{Roll, Ticket};
 use penstock_runtime::{Pool, sleep};
 use serde::Serialize;
 
@@ -19,7 +17,7 @@ use crate::{Error, Message, Peer, SMALL_HEAD_BYTES};
 
 /// Calls in flight on one connection. Further ones wait their turn.
 pub const MAX_CALLS_IN_FLIGHT: usize = 256;
-/// Connections that one listener serves at once on each fabric. Further ones are closed.
+/// Connections that one listener serves at once on each fabric. As many again may be proving a key.
 pub const MAX_CONNECTIONS: usize = 4096;
 /// How long a peer may hold up a message that has begun to move, before it is disconnected.
 pub const STALL_LIMIT: Duration = Duration::from_secs(10);
@@ -57,6 +55,15 @@ pub struct Route {
     pub fallback_reason: Option<String>,
 }
 
+/// What of a caller's memory its server can read and write. Only RDMA gives it any.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reach {
+    /// The data of this connection's calls, and the room for their replies, until they are answered.
+    Messages,
+    /// The caller's whole pool, which saves registering memory for each long call.
+    Pool,
+}
+
 /// One shard's access to its peers.
 pub trait Network {
     fn connect(&self, peer: Endpoint) -> LocalBoxFuture<'static, Result<Rc<dyn Channel>, Error>>;
@@ -77,6 +84,9 @@ pub trait Network {
         admission: Admission,
         service: Rc<dyn Service>,
     ) -> Result<Listener, Error>;
+
+    /// Tells a guard of the principals, so that it calls no server whose key they have revoked.
+    fn heed(&self, _roll: Roll) {}
 }
 
 pub struct Call {
@@ -123,6 +133,10 @@ pub trait Channel {
     }
 
     fn route(&self) -> Route;
+
+    /// Settles, once and for all, how far the server is trusted. Until then it can reach nothing,
+    /// and a call that has to lend memory settles it at [`Reach::Messages`].
+    fn allow(&self, _reach: Reach) {}
 }
 
 pub trait Service {
@@ -158,25 +172,10 @@ pub trait Session {
     fn is_stranger(&self) -> bool {
         false
     }
-}
 
-impl dyn Session + '_ {
-    pub(crate) fn check_lengths(&self, head_bytes: usize, payload_bytes: usize) -> io::Result<()> {
-        if self.is_stranger() && (head_bytes > SMALL_HEAD_BYTES || payload_bytes > 0) {
-            return Err(io::Error::other("it sent a long message before it had proved a key"));
-        }
-        Ok(())
-    }
-
-    /// Fails if the caller stays a stranger, and otherwise never ends.
-    pub(crate) async fn await_introduction(&self) -> io::Result<Infallible> {
-        if self.is_stranger() {
-            sleep(STALL_LIMIT).await;
-        }
-        if self.is_stranger() {
-            return Err(io::Error::other("it has not proved a key in time"));
-        }
-        pending().await
+    /// What the caller was let in by. Its principal is what connections and room are shared among.
+    fn ticket(&self) -> Option<&Ticket> {
+        None
     }
 }
 

@@ -8,6 +8,7 @@
 mod auto;
 mod connections;
 mod error;
+mod fair;
 mod guard;
 mod interface;
 mod memory;
@@ -20,10 +21,11 @@ pub mod wire;
 pub use auto::{Preference, UnknownPreference, open};
 pub use connections::Connections;
 pub use error::Error;
-pub use guard::{Secrecy, Trust, delegate, guard};
+pub use fair::{Account, Share, Shares};
+pub use guard::{Secrecy, Trust, delegate, guard, unguarded};
 pub use interface::{
     Admission, Call, Channel, Endpoint, Fabric, Listener, MAX_CALLS_IN_FLIGHT, MAX_CONNECTIONS,
-    Network, Request, Route, STALL_LIMIT, Service, Session,
+    Network, Reach, Request, Route, STALL_LIMIT, Service, Session,
 };
 pub use memory::MemoryNetwork;
 pub use message::{

@@ -9,6 +9,8 @@ use penstock_runtime::wall_clock;
 #[derive(Clone, Debug)]
 pub struct Peer {
     pub address: SocketAddr,
+    /// The address of this server at which it was reached, if that was over RDMA.
+    pub rdma_door: Option<SocketAddr>,
     /// `None` where there is no guard, and peers are admitted by their addresses alone.
     pub(crate) pass: Option<Rc<Pass>>,
 }
@@ -50,6 +52,11 @@ impl Peer {
 
 impl From<SocketAddr> for Peer {
     fn from(address: SocketAddr) -> Self {
-        Self { address, pass: None }
+        Self { address, rdma_door: None, pass: None }
     }
+}
+
+/// Whether these are the rights of one of the cluster's own daemons, which are trusted with all data.
+pub(crate) fn is_daemon(rights: &Rights) -> bool {
+    matches!(rights, Rights::Monitor | Rights::Osd | Rights::Proxy)
 }

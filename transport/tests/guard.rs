@@ -12,7 +12,7 @@ use futures::future::LocalBoxFuture;
 use penstock_auth::{
     Access, Authority, Flaw, Grants, Identity, Principal, Rights, Roll, Secret, Users,
 };
-use penstock_runtime::{Pool, Shard, sleep};
+use penstock_runtime::{Pool, Shard, sleep, timeout};
 use penstock_transport::{
     Admission, Call, Channel, Endpoint, Error, FIRST_BULK_KIND, Listener, MemoryNetwork, Message,
     Network, Peer, Request, Route, SEAL_BYTES, Secrecy, Service, Session, Trust, delegate, guard,
@@ -59,7 +59,7 @@ struct Rig {
     wires: MemoryNetwork,
     identities: Vec<Identity>,
     greeter: Greeter,
-    _serving: Vec<(Rc<dyn Network>, Listener)>,
+    serving: Vec<(Rc<dyn Network>, Listener)>,
 }
 
 fn dataset(access: Access) -> Rights {
@@ -75,14 +75,14 @@ fn simulate(test: impl AsyncFnOnce(&Rig)) {
             wires: MemoryNetwork::default(),
             identities: authority.first_identities().collect(),
             greeter: Greeter { roll: Rc::new(roll.into()), served: Rc::default() },
-            _serving: Vec::new(),
+            serving: Vec::new(),
         };
         for (host, name) in [(MONITOR, "monitor"), (OSD, "osd")] {
             let network = guarded(rig.bare(host), &rig.founder(name));
             let anyone = Admission(vec!["10.0.0.0/8".parse().unwrap()]);
             let listener = network.listen(address(host), anyone, Rc::new(rig.greeter.clone()));
             network.connect(address(MONITOR)).await.unwrap();
-            rig._serving.push((network, listener.unwrap()));
+            rig.serving.push((network, listener.unwrap()));
         }
         test(&rig).await
     })
@@ -93,15 +93,18 @@ fn guarded(network: Rc<dyn Network>, key: &KeyFile) -> Rc<dyn Network> {
 }
 
 fn guarded_with(secrecy: Secrecy, network: Rc<dyn Network>, key: &KeyFile) -> Rc<dyn Network> {
+    guard(network, trust(secrecy, key)).unwrap()
+}
+
+fn trust(secrecy: Secrecy, key: &KeyFile) -> Trust {
     let key = key.clone();
-    let trust = Trust {
+    Trust {
         load_key: Box::new(move || Ok(key.borrow().clone())),
         monitors: vec![address(MONITOR)],
         secrecy,
         ticket_lifetime: LIFETIME,
         may_answer: |rights, _| rights.grants().is_none(),
-    };
-    guard(network, trust).unwrap()
+    }
 }
 
 impl Rig {
@@ -233,6 +236,45 @@ fn revoking_a_principal_ends_its_connections_and_those_of_its_delegates() {
         assert_denied(name_at(&*clients[0], OSD).await, Flaw::Unknown);
         assert_denied(name_at(&*clients[1], OSD).await, Flaw::Revoked);
         assert_eq!(rig.greeter.served.get(), 0);
+    });
+}
+
+#[test]
+fn a_caller_that_hears_of_a_daemons_revocation_hangs_up_and_will_not_call_again() {
+    simulate(async |rig| {
+        let (client, monitor) = (rig.client(&rig.founder("admin")), &rig.serving[0].0);
+        let mut channels = Vec::new();
+        for caller in [&client, monitor] {
+            channels.push(caller.connect(address(OSD)).await.unwrap());
+        }
+        rig.amend("osd", None);
+        assert_eq!(name_at(&*client, OSD).await.unwrap(), "admin", "it has not heard yet");
+        client.heed(rig.greeter.roll.borrow().clone());
+        for (caller, channel) in [&client, monitor].into_iter().zip(channels) {
+            timeout(LIFETIME / 100, channel.closed()).await.unwrap();
+            let revoked = Error::Stranger { peer: address(OSD), flaw: Flaw::Revoked };
+            assert_eq!(name_at(&**caller, OSD).await, Err(revoked));
+        }
+    });
+}
+
+#[test]
+fn a_caller_without_a_ticket_says_why_it_has_none() {
+    simulate(async |rig| {
+        let client = rig.client(&rig.founder("admin"));
+        rig.wires.block(address(CLIENT).ip(), address(MONITOR).ip());
+        let error = name_at(&*client, OSD).await.unwrap_err().to_string();
+        assert!(error.ends_with("no monitor has answered within 3 s"), "{error}");
+
+        rig.wires.heal();
+        let mut trust = trust(Secrecy::Nothing, &rig.founder("admin"));
+        trust.monitors = vec![address(9)];
+        let foreign = Authority::new(Secret::random()).first_identities().next().unwrap();
+        let foreign = guarded(rig.bare(9), &Rc::new(foreign.into()));
+        let anyone = Admission(vec!["10.0.0.0/8".parse().unwrap()]);
+        let _listener = foreign.listen(address(9), anyone, Rc::new(rig.greeter.clone())).unwrap();
+        let error = name_at(&*guard(rig.bare(CLIENT), trust).unwrap(), OSD).await.unwrap_err();
+        assert!(error.to_string().contains("it is of another cluster"), "{error}");
     });
 }
 

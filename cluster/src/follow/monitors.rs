@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use penstock_liop::{Epoch, PoolId};
 use penstock_runtime::{Task, sleep, spawn, timeout, until_offset_tick};
-use penstock_transport::{self as transport, Connections, Endpoint, Message};
+use penstock_transport::{self as transport, Connections, Endpoint, Message, Network};
 
 use super::link::{FOR_EVER, LONGEST_PAUSE, Link, ORDER_LIMIT, PATIENCE};
 use super::rosters::RosterQueue;
@@ -31,7 +31,7 @@ const MAX_OSDS_IN_STEP: usize = 8;
 pub struct Monitors {
     view: Rc<View>,
     rosters: Rc<RosterQueue>,
-    _tasks: Rc<[Task<Infallible>; 2]>,
+    _tasks: Rc<[Task<Infallible>; 3]>,
 }
 
 impl Monitors {
@@ -54,10 +54,15 @@ impl Monitors {
         connections: Connections,
         patience: Duration,
     ) -> Result<Self, MonitorError> {
+        let network = connections.network().clone();
         let link = Link::new(config, connections);
         let view = Rc::new(View::open(link, &config.name, patience).await?);
         let rosters = Rc::<RosterQueue>::default();
-        let tasks = [spawn(view.clone().follow()), spawn(rosters.clone().send(view.clone()))];
+        let tasks = [
+            spawn(view.clone().follow()),
+            spawn(rosters.clone().send(view.clone())),
+            spawn(pass_on_rolls(view.clone(), network)),
+        ];
         Ok(Self { view, rosters, _tasks: Rc::new(tasks) })
     }
 
@@ -282,5 +287,14 @@ impl Monitors {
         let request = Request::Report { cluster: self.view.cluster, daemon };
         let read = |reply| if let Reply::Report(report) = reply { Some(report) } else { None };
         self.view.ask_leader(&request, PATIENCE, read).await
+    }
+}
+
+/// So that the network's guard calls no daemon whose key the map has revoked.
+async fn pass_on_rolls(view: Rc<View>, network: Rc<dyn Network>) -> Infallible {
+    let mut map = view.history.map();
+    loop {
+        map.roll().into_iter().for_each(|roll| network.heed(roll));
+        map = view.history.newer(map.epoch).await;
     }
 }

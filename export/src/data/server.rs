@@ -3,22 +3,25 @@
 use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::ops::Range;
+use std::pin::pin;
 use std::rc::Rc;
 
 use bytes::Bytes;
-use futures::future::{LocalBoxFuture, join_all, ready};
+use futures::future::{LocalBoxFuture, join_all, lazy};
 use penstock_auth::Roll;
 use penstock_cluster::permit::Permitted;
+use penstock_cluster::protocol::CHUNK_BYTES;
 use penstock_liop::{
-    self as liop, Answer, Envelope, Epoch, Fid, Guard, Listing, ListingRequest, MAX_LISTED_OBJECTS,
-    Mutation, ObjectName, Operation, Outcome, Query, Refusal, RequestId, Run, ScrubRequest,
-    Scrubbed, Snapshots, Stat, Steps, Version, v1,
+    self as liop, Answer, Envelope, Epoch, Fid, Guard, LIST_REPLY_BYTES, Listing, ListingRequest,
+    MAX_LISTED_OBJECTS, MAX_MAP_BYTES, MAX_REQUEST_HEAD_BYTES, Mutation, ObjectName, Operation,
+    Outcome, Query, Refusal, RequestId, Run, ScrubRequest, Scrubbed, Snapshots, Stat, Steps,
+    V2Request, Version, v1,
 };
 use penstock_p9p::Errno;
 use penstock_proxy::sessions::require;
 use penstock_runtime::{Pool, Signal};
 use penstock_transport::{
-    Error, FIRST_BULK_KIND, Message, Payload, Peer, Request, Service, Session,
+    Account, Error, FIRST_BULK_KIND, Message, Payload, Peer, Request, Service, Session, Shares,
 };
 
 use super::descriptor::{Descriptor, Landed};
@@ -37,6 +40,9 @@ pub struct Server {
     /// The changes that are under way. A copy that comes on a new connection waits for the first.
     changing: RefCell<BTreeSet<RequestId>>,
     one_changed: Signal,
+    /// For the replies that clients have yet to take: their data, and their long heads.
+    reads: Shares,
+    heads: Shares,
 }
 
 /// How a shard divides its pool. Neither writes nor reads can starve the other, or the calls to the
@@ -59,10 +65,12 @@ struct Changing<'a>(&'a Server, RequestId);
 
 pub struct Door(pub Rc<Server>);
 
-/// LIOP is stateless, so all that a connection has of its own is its key.
+/// LIOP is stateless, so all that a connection has of its own is its key and its shares.
 struct Caller {
     server: Rc<Server>,
     peer: Peer,
+    reads: Account,
+    heads: Account,
 }
 
 impl Buffers {
@@ -75,7 +83,8 @@ impl Buffers {
 
 impl Service for Door {
     fn accept(&self, peer: Peer) -> Rc<dyn Session> {
-        Rc::new(Caller { server: self.0.clone(), peer })
+        let (reads, heads) = (self.0.reads.account(&peer), self.0.heads.account(&peer));
+        Rc::new(Caller { server: self.0.clone(), peer, reads, heads })
     }
 
     fn roll(&self) -> Option<Roll> {
@@ -86,17 +95,44 @@ impl Service for Door {
 impl Session for Caller {
     fn serve(self: Rc<Self>, request: Request) -> LocalBoxFuture<'static, Result<Message, Error>> {
         let message = request.message;
-        if (FIRST_MAP_KIND..FIRST_BULK_KIND).contains(&message.kind()) {
-            return Box::pin(ready(self.server.standing.monitors.answer(&message)));
-        }
         Box::pin(async move {
+            if (FIRST_MAP_KIND..FIRST_BULK_KIND).contains(&message.kind()) {
+                let reply = lazy(|_| self.server.standing.monitors.answer(&message));
+                return self.heads.pay_for_head(CHUNK_BYTES, reply).await;
+            }
+            let (head_bytes, payload_bytes) = longest_reply(&message);
             let server = Permitted { server: &*self.server, peer: &self.peer };
-            liop::serve(&server, &self.server.buffers.replies, message).await
+            let reply = pin!(liop::serve(&server, &self.server.buffers.replies, message));
+            let reply = pin!(self.reads.pay_for_payload(payload_bytes, reply));
+            self.heads.pay_for_head(head_bytes, reply).await
         })
     }
 
     fn pool_for(&self, _: u8) -> Option<Pool> {
         Some(self.server.buffers.writes.clone())
+    }
+}
+
+/// About the most that an export answers a request with: in a head that is not small, and in data.
+fn longest_reply(message: &Message) -> (usize, usize) {
+    if message.head.len() > MAX_REQUEST_HEAD_BYTES {
+        return (0, 0);
+    }
+    let add = |(head, data), query: &Query| match *query {
+        Query::Read { len, .. } => (head, data + len as usize),
+        Query::Map { .. } => (head + MAX_MAP_BYTES, data),
+        _ => (head, data),
+    };
+    match (message.kind() < FIRST_BULK_KIND).then(|| message.decode()) {
+        Some(Ok(v1::Request::Read { length, .. })) => (v1::MAX_DATA_BYTES.min(length as usize), 0),
+        Some(_) => (0, 0),
+        None => match message.decode() {
+            Ok(V2Request::Operate { steps: Steps::Queries(queries), .. }) => {
+                queries.iter().fold((0, 0), add)
+            }
+            Ok(V2Request::List(_)) => (LIST_REPLY_BYTES, 0),
+            _ => (0, 0),
+        },
     }
 }
 
@@ -148,7 +184,9 @@ impl liop::Server for Server {
 impl Server {
     pub fn new(descriptors: Descriptors, standing: Standing, buffers: Buffers) -> Self {
         let (changing, one_changed) = Default::default();
-        Self { descriptors, standing, buffers, changing, one_changed }
+        let [reads, heads] =
+            [&buffers.reads, &buffers.replies].map(|part| Shares::new(part, part.bytes()));
+        Self { descriptors, standing, buffers, changing, one_changed, reads, heads }
     }
 
     async fn query(&self, fid: Fid, queries: &[Query]) -> Result<Outcome, Refusal> {

@@ -1,5 +1,6 @@
 //! Scenarios on a simulated cluster. The simulator's seeds cover what these do not foresee.
 
+mod buffers;
 mod detection;
 mod drives;
 mod erasure;

@@ -6,7 +6,9 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use futures::future::LocalBoxFuture;
-use penstock_auth::{Flaw, Forgery, Handshake, PublicKey, Rights, SEAL_BYTES, Seals, Signed};
+use penstock_auth::{
+    Flaw, Forgery, Handshake, PublicKey, Rights, SEAL_BYTES, Seals, Signed, Ticket,
+};
 use penstock_runtime::{Task, spawn, timeout, wall_clock};
 
 use super::Secrecy;
@@ -14,12 +16,14 @@ use super::keyring::{Grant, Keyring};
 use super::protocol::{
     ERRAND_KIND, Errand, Introduction, MAX_VERDICT_BYTES, Outcome, Step, VERDICT_NUMBER, Verdict,
 };
-use crate::{Call, Channel, Endpoint, Error, Message, Network, Route, STALL_LIMIT};
+use crate::peer::is_daemon;
+use crate::{Call, Channel, Endpoint, Error, Message, Network, Reach, Route, STALL_LIMIT};
 
 type Dial = fn(&dyn Network, Endpoint) -> LocalBoxFuture<'static, Result<Rc<dyn Channel>, Error>>;
 
 const HUNG_UP: &str = "it hung up during the handshake; check that it is a Penstock daemon, with \
-                       the same [security] mode and this address under `allow`";
+                       the same [security] mode, this address under `allow`, and a \
+                       connection to spare";
 
 /// Why a handshake led to no connection.
 enum Miss {
@@ -32,7 +36,8 @@ enum Miss {
 struct Line {
     channel: Rc<dyn Channel>,
     peer: Endpoint,
-    rights: Rights,
+    /// The server's.
+    ticket: Ticket,
     seals: Seals,
     secrecy: Secrecy,
     last_number: Cell<u64>,
@@ -40,6 +45,7 @@ struct Line {
 
 struct Greeted {
     line: Line,
+    reach: Reach,
     /// Of the ticket by which the server has let this connection in.
     expires_s: u64,
     grant: Option<Grant>,
@@ -50,10 +56,14 @@ pub async fn connect(
     peer: Endpoint,
     dial: Dial,
 ) -> Result<Rc<dyn Channel>, Error> {
+    // Short of a denial the peer is tried all the same, since a monitor asks for no ticket.
+    let trouble = Cell::new(None);
     let renew = async |stale| match keyring.renew(stale).await {
         Err(denial @ Error::Denied { .. }) => Err(denial),
-        // The peer may yet be a monitor, which asks for no ticket.
-        _ => Ok(()),
+        outcome => {
+            trouble.set(outcome.err());
+            Ok(())
+        }
     };
     if keyring.held().is_none() && !keyring.is_monitor(peer) {
         renew(None).await?;
@@ -71,12 +81,22 @@ pub async fn connect(
         }
         outcome => outcome,
     };
-    let Greeted { line, expires_s, grant } =
-        greeted.map_err(|miss| miss.into_error(&keyring, peer))?;
+    let Greeted { line, reach, expires_s, grant } =
+        greeted.map_err(|miss| match (miss, trouble.take()) {
+            (Miss::ByOther(flaw), Some(trouble)) => unreachable(
+                peer,
+                format!("it refuses this key: {flaw}; and no new ticket is to be had: {trouble}"),
+            ),
+            (miss, _) => miss.into_error(&keyring, peer),
+        })?;
     grant.into_iter().for_each(|grant| keyring.receive(peer, grant));
+    line.channel.allow(reach);
     let (line, may_answer) = (Rc::new(line), keyring.trust.may_answer);
-    let _extending = spawn(keep_extending(line.clone(), keyring, expires_s));
-    Ok(Rc::new(GuardedChannel { line, may_answer, _extending }))
+    let _upkeep = [
+        spawn(keep_extending(line.clone(), keyring.clone(), expires_s)),
+        spawn(hang_up_once_revoked(line.clone(), keyring)),
+    ];
+    Ok(Rc::new(GuardedChannel { line, may_answer, _upkeep }))
 }
 
 pub async fn fetch_ticket(keyring: &Keyring, monitor: Endpoint) -> Result<Grant, Error> {
@@ -122,19 +142,23 @@ async fn shake_hands(
 
     let mut handshake = Handshake::as_caller(&secret);
     let second = exchange(handshake.write(&()).map_err(garbled)?).await?;
-    let Introduction { ticket, secrecy } = handshake.read(&second).map_err(garbled)?;
+    let Introduction { ticket, secrecy, rdma_door } = handshake.read(&second).map_err(garbled)?;
     let secrecy = secrecy.max(keyring.trust.secrecy);
     let theirs = ticket.ok_or_else(|| failed(peer, "it has no ticket from the monitors"))?;
     let theirs = theirs.check(&identity.cluster, handshake.peer().map_err(garbled)?, wall_clock());
-    let rights = theirs.map_err(|flaw| Miss::Failed(Error::Stranger { peer, flaw }))?.rights;
+    let theirs = theirs.and_then(|theirs| keyring.honour(&theirs).map(|()| theirs));
+    let theirs = theirs.map_err(|flaw| Miss::Failed(Error::Stranger { peer, flaw }))?;
+    let place = |address: Endpoint| (address.ip().to_canonical(), address.port());
+    let is_direct = rdma_door.map(place) == Some(place(peer));
+    let reach = if is_direct && is_daemon(&theirs.rights) { Reach::Pool } else { Reach::Messages };
 
-    let is_monitor = rights == Rights::Monitor;
+    let is_monitor = theirs.rights == Rights::Monitor;
     let ticket = match is_monitor && keyring.authority.is_none() {
         true => identity.warrant.clone(),
         false => held.as_ref().map(|held| held.signed.clone()),
     };
-    let last =
-        exchange(handshake.write(&Introduction { ticket, secrecy }).map_err(garbled)?).await?;
+    let introduction = Introduction { ticket, secrecy, rdma_door: None };
+    let last = exchange(handshake.write(&introduction).map_err(garbled)?).await?;
     let seals = handshake.finish().map_err(garbled)?;
     let verdict = seals.replies.decrypt(&last, &mut []).ok();
     let given = match verdict.and_then(|(verdict, _)| borsh::from_slice(&verdict).ok()) {
@@ -151,8 +175,9 @@ async fn shake_hands(
     let grant = grant.transpose()?;
     let ticket = grant.as_ref().map(|it| &it.ticket).or(held.as_ref().map(|it| &it.ticket));
     let expires_s = ticket.map_or(0, |ticket| ticket.expires_s);
-    let line = Line { channel, peer, rights, seals, secrecy, last_number: VERDICT_NUMBER.into() };
-    Ok(Greeted { line, expires_s, grant })
+    let line =
+        Line { channel, peer, ticket: theirs, seals, secrecy, last_number: VERDICT_NUMBER.into() };
+    Ok(Greeted { line, reach, expires_s, grant })
 }
 
 /// If the server will not have the new ticket, it ends the connection when the old one expires.
@@ -164,6 +189,12 @@ async fn keep_extending(line: Rc<Line>, keyring: Rc<Keyring>, mut expires_s: u64
             let _ = line.call(errand.into()).await;
         }
     }
+}
+
+async fn hang_up_once_revoked(line: Rc<Line>, keyring: Rc<Keyring>) {
+    let flaw = keyring.until_void(&line.ticket).await;
+    let error = line.hang_up(format!("the key of {}: {flaw}", line.ticket.name));
+    tracing::info!("{error}");
 }
 
 impl Line {
@@ -191,14 +222,14 @@ impl Line {
 struct GuardedChannel {
     line: Rc<Line>,
     may_answer: fn(&Rights, &Message) -> bool,
-    _extending: Task<()>,
+    _upkeep: [Task<()>; 2],
 }
 
 impl Channel for GuardedChannel {
     fn call(&self, call: Call) -> LocalBoxFuture<'_, Result<Message, Error>> {
         Box::pin(async move {
             call.message.check()?;
-            if !(self.may_answer)(&self.line.rights, &call.message) {
+            if !(self.may_answer)(&self.line.ticket.rights, &call.message) {
                 return Err(self.line.hang_up("its key gives it no right to answer this call"));
             }
             self.line.call(call).await

@@ -8,7 +8,7 @@ use std::time::Duration;
 use futures::StreamExt;
 use futures::lock::Mutex;
 use futures::stream::FuturesUnordered;
-use penstock_auth::{Authority, Identity, Notary, NotaryKeys, Secret, Signed, Ticket};
+use penstock_auth::{Authority, Flaw, Identity, Notary, NotaryKeys, Roll, Secret, Signed, Ticket};
 use penstock_runtime::{Instant, Signal, now, sleep, timeout, wall_clock};
 
 use super::{Trust, caller};
@@ -28,6 +28,8 @@ pub struct Keyring {
     identity: RefCell<Rc<Identity>>,
     monitors: RefCell<Vec<Endpoint>>,
     held: RefCell<Option<Rc<Held>>>,
+    /// The newest that this shard has seen.
+    roll: RefCell<Option<Roll>>,
     changed: Signal,
     renewing: Mutex<()>,
 }
@@ -61,6 +63,7 @@ impl Keyring {
             monitors: RefCell::new(trust.monitors.clone()),
             trust,
             held: RefCell::default(),
+            roll: RefCell::default(),
             changed: Signal::default(),
             renewing: Mutex::default(),
         })
@@ -99,6 +102,22 @@ impl Keyring {
     pub async fn until_ticket_outlasts(&self, expires_s: u64) -> Rc<Held> {
         let look = || self.held.borrow().clone().filter(|held| held.ticket.expires_s > expires_s);
         self.changed.until_some(look).await
+    }
+
+    pub fn heed(&self, roll: Roll) {
+        if self.roll.borrow().as_ref().is_none_or(|known| known.epoch < roll.epoch) {
+            self.roll.replace(Some(roll));
+            self.changed.notify();
+        }
+    }
+
+    /// Whether a server's ticket still stands, as far as this shard knows.
+    pub fn honour(&self, ticket: &Ticket) -> Result<(), Flaw> {
+        self.roll.borrow().as_ref().map_or(Ok(()), |roll| roll.honour(ticket))
+    }
+
+    pub async fn until_void(&self, ticket: &Ticket) -> Flaw {
+        self.changed.until_some(|| self.honour(ticket).err()).await
     }
 
     pub fn is_monitor(&self, address: Endpoint) -> bool {
@@ -146,31 +165,49 @@ impl Keyring {
         let monitors = self.monitors.borrow().clone();
         let ask = |monitor| caller::fetch_ticket(self, monitor);
         let mut attempts = FuturesUnordered::from_iter(monitors.into_iter().map(ask));
-        let mut trouble = Error::Unavailable("no monitor has given this process a ticket".into());
+        let mut troubles = Vec::new();
         // One monitor's refusal is not final, since its map may be old.
         let _ = timeout(RENEWAL_LIMIT, async {
             while let Some(outcome) = attempts.next().await {
                 match outcome {
                     Ok(grant) => return self.adopt(grant),
-                    Err(error @ Error::Denied { .. }) => trouble = error,
-                    Err(_) => {}
+                    Err(error) => troubles.push(error),
                 }
             }
         })
         .await;
-        self.held().filter(|held| !is_stale(held)).map(drop).ok_or(trouble)
+        if self.held().is_some_and(|held| !is_stale(&held)) {
+            return Ok(());
+        }
+        Err(troubles.into_iter().max_by_key(gravity).unwrap_or_else(|| {
+            let limit_s = RENEWAL_LIMIT.as_secs();
+            Error::Unavailable(format!("no monitor has answered within {limit_s} s"))
+        }))
     }
 
     pub async fn keep_renewing(self: Rc<Self>) -> Infallible {
-        let mut has_warned = false;
+        let mut gravest_told = None;
         loop {
             let held = self.until_ticket_outlasts(0).await;
             sleep(RETRY_PAUSE.max(held.renew_at - now())).await;
             match self.renew(Some(held)).await {
-                Ok(()) => has_warned = false,
-                Err(_) if std::mem::replace(&mut has_warned, true) => {}
-                Err(error) => tracing::warn!("cannot yet renew the ticket: {error}"),
+                Ok(()) => gravest_told = None,
+                Err(error) if gravest_told < Some(gravity(&error)) => {
+                    gravest_told = Some(gravity(&error));
+                    tracing::warn!("cannot renew the ticket: {error}");
+                }
+                Err(_) => {}
             }
         }
+    }
+}
+
+/// How much a monitor's failure to give a ticket says of the cause.
+fn gravity(error: &Error) -> u8 {
+    match error {
+        Error::Denied { .. } => 3,
+        Error::Stranger { .. } => 2,
+        Error::Undecided { .. } => 1,
+        _ => 0,
     }
 }

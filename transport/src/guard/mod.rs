@@ -5,6 +5,7 @@
 
 mod caller;
 mod keyring;
+mod open_door;
 mod protocol;
 mod sealing;
 mod server;
@@ -14,14 +15,18 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use futures::future::LocalBoxFuture;
-use penstock_auth::{Identity, Rights};
-use penstock_runtime::{Task, spawn};
+use penstock_auth::{Identity, Rights, Roll};
+use penstock_runtime::{Task, sleep, spawn, until_tick};
 
 pub use self::caller::delegate;
 use self::keyring::Keyring;
+pub use self::open_door::unguarded;
 pub use self::sealing::Secrecy;
 use self::server::Doorman;
 use crate::{Admission, Channel, Endpoint, Error, Listener, Message, Network, Service};
+
+/// How often a monitor's guard looks at its map.
+const ROLL_POLL: Duration = Duration::from_secs(1);
 
 /// What a process goes by, to prove itself and to judge its peers.
 pub struct Trust {
@@ -64,6 +69,20 @@ impl Network for Guard {
         service: Rc<dyn Service>,
     ) -> Result<Listener, Error> {
         let doorman = Doorman { keyring: self.keyring.clone(), service };
-        self.keyring.network.listen(address, admission, Rc::new(doorman))
+        let listener = self.keyring.network.listen(address, admission, Rc::new(doorman.clone()))?;
+        // Other processes follow the monitors, and are told of each roll that way.
+        let heeding = self.keyring.authority.is_some().then(|| spawn(keep_heeding(doorman)));
+        Ok(Listener::new(listener.endpoint(), (listener, heeding)))
+    }
+
+    fn heed(&self, roll: Roll) {
+        self.keyring.heed(roll);
+    }
+}
+
+async fn keep_heeding(Doorman { keyring, service }: Doorman) -> Infallible {
+    loop {
+        service.roll().into_iter().for_each(|roll| keyring.heed(roll));
+        sleep(until_tick(ROLL_POLL)).await;
     }
 }

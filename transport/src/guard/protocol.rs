@@ -4,6 +4,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use penstock_auth::{Flaw, NotaryKeys, PublicKey, Rights, Signed};
 
 use super::Secrecy;
+use crate::Endpoint;
 
 pub const ERRAND_KIND: u8 = 2;
 /// The verdict's. Calls count from the next.
@@ -23,6 +24,9 @@ pub enum Step {
 pub struct Introduction {
     pub ticket: Option<Signed>,
     pub secrecy: Secrecy,
+    /// A server's: where it was reached, if over RDMA. A caller that dialled another address is
+    /// connected to something that passes the handshake on.
+    pub rdma_door: Option<Endpoint>,
 }
 
 /// The server's answer to the handshake's last step. It is always encrypted.

@@ -30,13 +30,15 @@ pub struct Doorman {
 impl Service for Doorman {
     fn accept(&self, peer: Peer) -> Rc<dyn Session> {
         let (doorman, stage) = (self.clone(), RefCell::new(Stage::Unknown));
-        Rc::new(Visitor { doorman, address: peer.address, stage, guest: OnceCell::new() })
+        let Peer { address, rdma_door, .. } = peer;
+        Rc::new(Visitor { doorman, address, rdma_door, stage, guest: OnceCell::new() })
     }
 }
 
 struct Visitor {
     doorman: Doorman,
     address: SocketAddr,
+    rdma_door: Option<SocketAddr>,
     stage: RefCell<Stage>,
     guest: OnceCell<Guest>,
 }
@@ -88,6 +90,10 @@ impl Session for Visitor {
     fn is_stranger(&self) -> bool {
         self.guest.get().is_none()
     }
+
+    fn ticket(&self) -> Option<&Ticket> {
+        Some(&self.guest.get()?.ticket)
+    }
 }
 
 impl Visitor {
@@ -110,7 +116,8 @@ impl Visitor {
         let secret = held.as_ref().map_or(&identity.secret, |held| &held.secret);
         let mut handshake = Handshake::as_server(secret);
         let ticket = held.as_ref().map(|held| held.signed.clone());
-        let introduction = Introduction { ticket, secrecy: keyring.trust.secrecy };
+        let introduction =
+            Introduction { ticket, secrecy: keyring.trust.secrecy, rdma_door: self.rdma_door };
         let answer = handshake.read(step).and_then(|()| handshake.write(&introduction));
         self.stage.replace(Stage::Greeted(Box::new(handshake)));
         answer.map_err(|error| self.refuse(error))
@@ -119,7 +126,8 @@ impl Visitor {
     async fn judge(&self, mut handshake: Handshake, step: &[u8]) -> Result<Vec<u8>, Error> {
         let proof = handshake.read(step).and_then(|shown| Ok((shown, handshake.peer()?)));
         let proof = proof.and_then(|(shown, key)| Ok((shown, key, handshake.finish()?)));
-        let (Introduction { ticket, secrecy }, key, seals) = proof.map_err(|it| self.refuse(it))?;
+        let (Introduction { ticket, secrecy, .. }, key, seals) =
+            proof.map_err(|it| self.refuse(it))?;
         let shown = ticket.map(|signed| self.check(&signed, key)).transpose();
         let limit_s = shown.iter().flatten().next().map_or(u64::MAX, |ticket| ticket.expires_s);
         let (verdict, ticket) = self.reach_verdict(key, shown).await;
@@ -133,8 +141,9 @@ impl Visitor {
         let Doorman { keyring, service } = &self.doorman;
         let held = keyring.held().ok_or_else(|| self.refuse("this daemon's ticket has expired"))?;
         let pass = Pass { ticket: ticket.clone(), notary: held.notary.clone() };
+        let (address, rdma_door) = (self.address, self.rdma_door);
         let guest = Guest {
-            session: service.accept(Peer { address: self.address, pass: Some(Rc::new(pass)) }),
+            session: service.accept(Peer { address, rdma_door, pass: Some(Rc::new(pass)) }),
             seals,
             secrecy: secrecy.max(keyring.trust.secrecy),
             window: ReplayWindow::after(VERDICT_NUMBER).into(),

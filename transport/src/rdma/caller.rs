@@ -1,28 +1,36 @@
 //! The calling end of an RDMA connection. It lends memory, and the server moves the data.
+//!
+//! The first link shares its protection domain with the pool, and so grants no remote access
+//! unless the server is allowed all of that. Any other server is lent memory on a confined rail.
 
 use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::VecDeque;
 use std::io;
 use std::rc::Rc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures::channel::oneshot;
-use futures::future::{LocalBoxFuture, try_join4};
-use penstock_runtime::{Buffer, Permit, Semaphore, Signal, Task, spawn};
+use futures::future::{LocalBoxFuture, try_join, try_join4};
+use penstock_runtime::{Buffer, Permit, Semaphore, Signal, Task, spawn, timeout};
 use slab::Slab;
 
 use super::device::Devices;
 use super::dial::Line;
 use super::frame::{
-    self, CallFrame, CallHead, EAGER_BYTES, MAX_EXTENTS, Reply, ServerFrame, Terms,
+    self, CallFrame, CallHead, CallerFrame, EAGER_BYTES, MAX_EXTENTS, Reply, ServerFrame, Terms,
 };
 use super::link::{Ending, Link};
 use super::memory::patiently;
 use super::rails::{Booking, Bundle};
-use super::verbs::{Room, Span};
+use super::verbs::{Extent, Lent, Room, Span};
 use crate::{
-    Call, Channel, Endpoint, Error, Fabric, MAX_CALLS_IN_FLIGHT, Message, Route, SMALL_HEAD_BYTES,
+    Call, Channel, Endpoint, Error, Fabric, MAX_CALLS_IN_FLIGHT, Message, Reach, Route,
+    SMALL_HEAD_BYTES, STALL_LIMIT,
 };
+
+/// How long a connection goes without a pulse, if nobody says how far its server is trusted.
+const VERDICT_LIMIT: Duration = STALL_LIMIT.saturating_mul(2);
 
 pub struct RdmaChannel {
     shared: Rc<Shared>,
@@ -33,14 +41,21 @@ struct Shared {
     link: Rc<Link>,
     rails: Bundle,
     peer: Endpoint,
+    reach: OnceCell<Reach>,
+    pulse: Extent,
     turns: Semaphore,
     credits: Cell<usize>,
     /// By tag.
     waiting: RefCell<Slab<Waiting>>,
-    /// The waiting calls that are yet to be sent, with their tags.
-    outbox: RefCell<VecDeque<(usize, Call)>>,
+    outbox: RefCell<VecDeque<Unsent>>,
     failure: OnceCell<Error>,
     failed: Signal,
+}
+
+enum Unsent {
+    /// One of those waiting, with its tag.
+    Call(usize, Call),
+    Pulse,
 }
 
 struct Waiting {
@@ -53,8 +68,8 @@ struct Waiting {
 /// What the server may touch until it has replied.
 struct Loan {
     reply_limit: usize,
-    reply_room: Option<Room>,
-    spans: Vec<Span>,
+    reply_room: Option<Lent<Room>>,
+    spans: Vec<Lent<Span>>,
     _booking: Booking,
 }
 
@@ -64,6 +79,8 @@ impl RdmaChannel {
             link: line.link.clone(),
             rails: Bundle::new(line.link.clone()),
             peer,
+            reach: OnceCell::new(),
+            pulse: line.pulse(),
             turns: Semaphore::new(MAX_CALLS_IN_FLIGHT),
             credits: Cell::new(terms.credits.into()),
             waiting: RefCell::default(),
@@ -73,8 +90,8 @@ impl RdmaChannel {
         });
         let this = shared.clone();
         let traffic = spawn(async move {
-            let growth = this.rails.grow(devices, peer, terms);
-            let parts = try_join4(this.receive(), line.watch(), this.send(), growth);
+            let lending = this.keep_lending(&line, devices, &terms);
+            let parts = try_join4(this.receive(), this.link.watch(), this.send(), lending);
             let Err(error) = parts.await;
             this.fail(&error.to_string());
         });
@@ -83,37 +100,80 @@ impl RdmaChannel {
 }
 
 impl Shared {
+    fn allow(&self, reach: Reach) {
+        if self.reach.set(reach).is_ok() && reach == Reach::Pool {
+            match self.link.grant_access() {
+                Ok(()) => self.outbox.borrow_mut().push_front(Unsent::Pulse),
+                Err(error) => self.link.fail(format!("cannot lend memory: {error}")),
+            }
+        }
+        self.link.changed.notify();
+    }
+
+    /// Keeps up the rails and the pulse that go with the server's reach.
+    async fn keep_lending(&self, line: &Line, devices: Rc<Devices>, terms: &Terms) -> Ending {
+        let verdict = self.link.changed.until(|| self.reach.get().is_some());
+        let _ = timeout(VERDICT_LIMIT, verdict).await;
+        match self.reach.get_or_init(|| Reach::Messages) {
+            Reach::Messages => self.rails.confine(&devices, self.peer, terms).await,
+            Reach::Pool => {
+                let growth = self.rails.grow(devices, self.peer, terms);
+                Ok(try_join(line.feel_pulse(), growth).await?.0)
+            }
+        }
+    }
+
+    async fn until_able_to_lend(&self) {
+        if self.reach.get() != Some(&Reach::Pool) {
+            self.allow(Reach::Messages);
+            self.link.changed.until(|| self.rails.is_confined()).await;
+        }
+    }
+
     async fn send(&self) -> Ending {
         loop {
             let next = || (self.credits.get() > 0).then(|| self.outbox.borrow_mut().pop_front())?;
-            let (tag, call) = self.link.changed.until_some(next).await;
+            let next = self.link.changed.until_some(next).await;
             self.credits.update(|credits| credits - 1);
-            self.send_call(tag, call).await?;
+            match next {
+                Unsent::Call(tag, call) => self.send_call(tag, call).await?,
+                Unsent::Pulse => {
+                    self.link.send(&CallerFrame::Pulse(self.pulse), &[]).await?;
+                }
+            }
         }
     }
 
     async fn send_call(&self, tag: usize, call: Call) -> io::Result<()> {
         let (reply_limit, message) = (call.reply_limit(), call.message);
         let is_eager = message.head.len() + message.payload.len() <= EAGER_BYTES;
+        if !is_eager || reply_limit > EAGER_BYTES {
+            self.until_able_to_lend().await;
+        }
         let segments = message.payload.segments();
         let (carried, lent) = segments.split_at(if is_eager { segments.len() } else { 0 });
         let lent_bytes = lent.iter().map(Bytes::len).sum::<usize>();
         let booking = self.rails.book(lent_bytes + reply_limit);
-        let memory = &booking.link().device.memory;
+        let (rail, memory) = (booking.link(), &booking.link().device.memory);
 
-        let mut spans = memory.gather(lent, MAX_EXTENTS).await?;
-        let lent_payload = spans.iter().map(Span::lend).collect();
+        // On a confined rail, each extent costs a registration.
+        let max_extents = if rail.is_confined() { 1 } else { MAX_EXTENTS };
+        let mut spans = Vec::new();
+        for span in memory.gather(lent, max_extents).await? {
+            spans.push(rail.lend_span(span).await?);
+        }
+        let lent_payload = spans.iter().map(Lent::extent).collect();
         let head = if is_eager || message.head.len() <= SMALL_HEAD_BYTES {
             CallHead::Here(message.head.to_vec())
         } else {
-            let span = memory.span(&message.head).await?;
-            let (kind, extent) = (message.kind(), span.lend());
+            let span = rail.lend_span(memory.span(&message.head).await?).await?;
+            let (kind, extent) = (message.kind(), span.extent());
             spans.push(span);
             CallHead::Lent { kind, extent }
         };
         let reply_room = match reply_limit {
             ..=EAGER_BYTES => None,
-            _ => Some(memory.room(reply_limit).await?),
+            _ => Some(rail.lend_room(memory.room(reply_limit).await?).await?),
         };
         patiently(|| self.link.expect()).await?;
 
@@ -122,7 +182,7 @@ impl Shared {
             depth: self.waiting.borrow().len() as u16,
             rail: booking.rail(),
             reply_limit: reply_limit as u32,
-            reply_room: reply_room.as_ref().map(Room::lend),
+            reply_room: reply_room.as_ref().map(Lent::extent),
             head,
             lent_payload,
         };
@@ -130,7 +190,7 @@ impl Shared {
         if let Some(waiting) = self.waiting.borrow_mut().get_mut(tag) {
             waiting.loan = Some(Loan { reply_limit, reply_room, spans, _booking: booking });
         }
-        self.link.send(&frame, carried).await.map(drop)
+        self.link.send(&CallerFrame::Call(frame), carried).await.map(drop)
     }
 
     async fn receive(&self) -> Ending {
@@ -161,10 +221,13 @@ impl Shared {
         if reply.head.len() + carried.len() + written_bytes > loan.reply_limit {
             return Err(io::Error::other("a reply is longer than its call allowed"));
         }
-        self.rails.moved(written_bytes + loan.spans.iter().map(Span::len).sum::<usize>());
+        let read_bytes = loan.spans.iter().map(|span| span.memory().len()).sum::<usize>();
+        self.rails.moved(written_bytes + read_bytes);
         let (head, payload) = match loan.reply_room.take_if(|_| written_bytes > 0) {
             Some(room) => {
-                let mut written = room.into_buffer().freeze().slice(..written_bytes);
+                let mut written = room.take_back().into_buffer();
+                written.truncate(written_bytes);
+                let mut written = written.freeze();
                 let payload = written.split_to(payload_bytes);
                 (if written.is_empty() { reply.head.into() } else { written }, payload)
             }
@@ -201,7 +264,7 @@ impl Channel for RdmaChannel {
             let (reply, replied) = oneshot::channel();
             let tag =
                 shared.waiting.borrow_mut().insert(Waiting { reply, loan: None, _turn: turn });
-            shared.outbox.borrow_mut().push_back((tag, call));
+            shared.outbox.borrow_mut().push_back(Unsent::Call(tag, call));
             shared.link.changed.notify();
             replied.await.map_err(|_| shared.fail("it was closed"))
         })
@@ -221,6 +284,10 @@ impl Channel for RdmaChannel {
 
     fn route(&self) -> Route {
         Route { fabric: Fabric::Rdma, fallback_reason: None }
+    }
+
+    fn allow(&self, reach: Reach) {
+        self.shared.allow(reach);
     }
 }
 

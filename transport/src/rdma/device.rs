@@ -68,7 +68,7 @@ pub struct Device {
     pub memory: Memory,
     pub domain: Rc<Domain>,
     /// The half of the completion queue that receives cannot fill.
-    pub sends: Semaphore,
+    sends: Semaphore,
     completions: Rc<CompletionQueue>,
     receives: Rc<ReceiveQueue>,
     /// Messages that peers are entitled to send. The receive queue holds a buffer for each.
@@ -105,7 +105,21 @@ impl Device {
     }
 
     pub fn queue_pair(&self, role: Role) -> io::Result<QueuePair<[Permit; 2]>> {
-        QueuePair::new(&self.domain, &self.completions, &self.receives, role)
+        QueuePair::new(&self.domain, &self.completions, Some(&self.receives), role)
+    }
+
+    /// A caller's, in another domain than that of the pool.
+    pub fn confined_queue_pair(&self, domain: &Rc<Domain>) -> io::Result<QueuePair<[Permit; 2]>> {
+        QueuePair::new(domain, &self.completions, None, Role::Caller)
+    }
+
+    /// A place in the completion queue. Stalled peers can hold them all, as they can the pool.
+    pub async fn place_for_a_send(&self) -> Permit {
+        if let Some(place) = self.sends.try_acquire(1) {
+            return place;
+        }
+        let _want = self.memory.own().want();
+        self.sends.acquire(1).await
     }
 
     pub fn attach(&self, number: u32, link: &Rc<Link>) {

@@ -13,9 +13,9 @@ use super::caller::RdmaChannel;
 use super::device::Devices;
 use super::frame::{self, Hello, Join, Terms, Welcome};
 use super::link::{Ending, Link, Transfer};
-use super::pulse;
-use super::verbs::{CmId, Event, Extent, Mtu, Offer, Role, Room, Work};
-use crate::{Endpoint, Error};
+use super::pulse::{self, PULSE_BYTES};
+use super::verbs::{CmId, Event, Extent, Lent, Mtu, Offer, Role, Room, Work};
+use crate::{Endpoint, Error, Reach};
 
 /// For each step. A peer with no RDMA device does not answer at all, so `auto` loses this on one.
 const CONNECT_LIMIT: Duration = Duration::from_secs(5);
@@ -27,12 +27,28 @@ const REFUSAL: &str = "the peer refused";
 /// A link that we opened, and the memory that its server beats on.
 pub struct Line {
     pub link: Rc<Link>,
-    pulse: Room,
+    pulse: Lent<Room>,
+}
+
+/// A further link for the connection that has these terms.
+#[derive(Clone, Copy)]
+pub struct Joining<'a> {
+    pub terms: &'a Terms,
+    pub rail: u16,
+    pub reach: Reach,
 }
 
 impl Line {
+    pub fn pulse(&self) -> Extent {
+        self.pulse.extent()
+    }
+
+    pub async fn feel_pulse(&self) -> Ending {
+        pulse::feel(self.pulse.memory()).await
+    }
+
     pub async fn watch(&self) -> Ending {
-        Ok(try_join(self.link.watch(), pulse::feel(&self.pulse)).await?.0)
+        Ok(try_join(self.link.watch(), self.feel_pulse()).await?.0)
     }
 }
 
@@ -57,11 +73,12 @@ fn detour(interfaces: &[Interface], peer: IpAddr) -> Option<IpAddr> {
     running.map(|interface| interface.network.addr()).min_by_key(|&source| source != peer)
 }
 
+/// A first link grants the server nothing yet. A rail grants its reach, once it has the countersign.
 pub async fn open_line(
     devices: &Devices,
     source: Option<IpAddr>,
     peer: Endpoint,
-    join: Option<Join>,
+    joining: Option<Joining<'_>>,
 ) -> Result<(Line, Terms), Error> {
     let unreachable = |cause: &dyn ToString| Error::Unreachable { peer, cause: cause.to_string() };
     let silent = |_| unreachable(&"no answer over RDMA");
@@ -72,14 +89,34 @@ pub async fn open_line(
     })?;
     let context = id.context().ok_or_else(|| unreachable(&"the RDMA device has gone"))?;
     let device = devices.get(context).map_err(|error| Error::Unavailable(error.to_string()))?;
-    let pulse = device.memory.slot().map_err(|error| unreachable(&error))?;
-    let link = Link::new(device, id, Role::Caller).map_err(|error| unreachable(&error))?;
-    let line = Line { link, pulse };
-    let greeting = greet(&line.link, line.pulse.lend(), join);
+    let is_confined = joining.is_some_and(|joining| joining.reach == Reach::Messages);
+    let line = async {
+        let mut pulse = device.memory.slot()?;
+        pulse.truncate(PULSE_BYTES);
+        let link = match is_confined {
+            true => Link::confined(device, id)?,
+            false => Link::new(device, id, Role::Caller)?,
+        };
+        io::Result::Ok(Line { pulse: link.lend_room(pulse).await?, link })
+    };
+    let line = line.await.map_err(|error| unreachable(&error))?;
+    let join = joining.map(|Joining { terms, rail, .. }| Join {
+        token: terms.token,
+        rail,
+        pulse: line.pulse(),
+        is_vital: is_confined,
+    });
+    let greeting = greet(&line.link, join);
     let welcome = match timeout(CONNECT_LIMIT, greeting).await.map_err(silent)? {
         Err(error) if error.kind() == ErrorKind::ConnectionRefused => Err(Error::Refused { peer }),
         outcome => outcome.map_err(|error| unreachable(&error)),
     }?;
+    if let Some(Joining { terms, .. }) = joining {
+        if welcome.terms.countersign != terms.countersign {
+            return Err(unreachable(&"what answers there is not the connection's server"));
+        }
+        line.link.grant_access().map_err(|error| unreachable(&error))?;
+    }
     probe(&line.link, welcome.mtu).await.map_err(|error| unreachable(&error))?;
     Ok((line, welcome.terms))
 }
@@ -92,8 +129,12 @@ pub fn is_refusal(error: &Error) -> bool {
 /// Sends one packet of the full size. The handshake's are small, so they pass a switch whose MTU
 /// is below that of the two ports, and the connection would stall at its first long message.
 async fn probe(link: &Rc<Link>, mtu: Mtu) -> io::Result<()> {
-    let packet = link.device.memory.room(mtu.bytes()).await?.fill(|packet| packet.fill(0));
-    let sent = Transfer { last: link.post(Work::Send(vec![packet])).await?, link: link.clone() };
+    // A confined rail has no memory to send from, and takes the path that the first link has tried.
+    let packet = match link.is_confined() {
+        true => Vec::new(),
+        false => vec![link.device.memory.room(mtu.bytes()).await?.fill(|packet| packet.fill(0))],
+    };
+    let sent = Transfer { last: link.post(Work::Send(packet)).await?, link: link.clone() };
     let (over, hung_up) = (pin!(link.changed.until(|| sent.is_over())), pin!(link.watch_events()));
     match timeout(CONNECT_LIMIT, select(over, hung_up)).await {
         Ok(Either::Left(_)) if link.is_sound() => Ok(()),
@@ -124,14 +165,16 @@ async fn resolve(source: Option<IpAddr>, peer: Endpoint) -> io::Result<CmId> {
     Ok(id)
 }
 
-async fn greet(link: &Link, pulse: Extent, join: Option<Join>) -> io::Result<Welcome> {
-    // The buffer for notices of credit.
-    link.expect()?;
+async fn greet(link: &Link, join: Option<Join>) -> io::Result<Welcome> {
+    if join.is_none() {
+        // The buffer for notices of credit.
+        link.expect()?;
+    }
     let mtu = link.id.port_mtu()?;
     link.id.connect(&Offer {
         queue_pair_number: link.with_queue_pair(|queue_pair| queue_pair.number())?,
         read_depth: link.device.domain.read_depth(),
-        private_data: &frame::encode_greeting(&Hello { mtu, pulse, join })?,
+        private_data: &frame::encode_greeting(&Hello { mtu, join })?,
     })?;
     match link.id.event().await? {
         Event::Response(private_data) => {

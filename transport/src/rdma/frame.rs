@@ -3,7 +3,7 @@
 //! ```text
 //! private data    magic[4] version[2] (Hello | Welcome)
 //! first SEND      one packet of zeroes, the probe
-//! later SENDs     payload (CallFrame | ServerFrame) payload_bytes[2]
+//! later SENDs     payload (CallerFrame | ServerFrame) payload_bytes[2]
 //! ```
 //!
 //! The payload comes first, so that it lands on a page boundary.
@@ -31,9 +31,6 @@ pub const PULSE_INTERVAL: Duration = Duration::from_secs(5);
 #[derive(BorshSerialize, BorshDeserialize)]
 pub struct Hello {
     pub mtu: Mtu,
-    /// Eight bytes that the server keeps changing. Neither end would otherwise notice, on a quiet
-    /// connection, that the other's machine had gone.
-    pub pulse: Extent,
     /// `None` for a connection's first link.
     pub join: Option<Join>,
 }
@@ -47,6 +44,10 @@ pub struct Join {
     pub token: Token,
     /// What calls will name it by.
     pub rail: u16,
+    /// As in [`CallerFrame::Pulse`].
+    pub pulse: Extent,
+    /// Whether the connection has no other pulse, and so ends with this rail.
+    pub is_vital: bool,
 }
 
 #[derive(BorshSerialize, BorshDeserialize)]
@@ -56,13 +57,24 @@ pub struct Welcome {
     pub terms: Terms,
 }
 
-/// What a connection starts with. A rail gets the default.
+/// What a connection starts with. A rail gets only the countersign.
 #[derive(Default, BorshSerialize, BorshDeserialize)]
 pub struct Terms {
     pub credits: u16,
     pub token: Token,
+    /// The answer to the token, by which a rail is known to lead to the same server.
+    pub countersign: Token,
     /// Where the server takes rails, besides the address that was dialled.
     pub doors: Vec<Endpoint>,
+}
+
+/// Each costs a credit.
+#[derive(Debug, PartialEq, BorshSerialize, BorshDeserialize)]
+pub enum CallerFrame {
+    Call(CallFrame),
+    /// Eight bytes for the server to keep changing. Neither end would otherwise notice, on a quiet
+    /// connection, that the other's machine had gone.
+    Pulse(Extent),
 }
 
 #[derive(Debug, PartialEq, BorshSerialize, BorshDeserialize)]
@@ -139,8 +151,8 @@ mod tests {
 
     const EXTENT: Extent = Extent { address: 0x0102, bytes: 3, key: 4 };
 
-    fn call(head_bytes: usize, extents: usize) -> CallFrame {
-        CallFrame {
+    fn call(head_bytes: usize, extents: usize) -> CallerFrame {
+        CallerFrame::Call(CallFrame {
             tag: 1,
             depth: 2,
             rail: 0,
@@ -148,7 +160,7 @@ mod tests {
             reply_room: Some(EXTENT),
             head: CallHead::Here(vec![9; head_bytes]),
             lent_payload: vec![EXTENT; extents],
-        }
+        })
     }
 
     #[test]
@@ -161,10 +173,12 @@ mod tests {
     #[test]
     fn the_longest_greetings_fit_infinibands_private_data() {
         let (mtu, token) = (borsh::from_slice(&[5]).unwrap(), Token::default());
-        let hello = Hello { mtu, pulse: EXTENT, join: Some(Join { token, rail: 1 }) };
+        let hello =
+            Hello { mtu, join: Some(Join { token, rail: 1, pulse: EXTENT, is_vital: true }) };
         assert!(encode_greeting(&hello).unwrap().len() <= 56);
         let doors = vec!["[fd00::1]:1".parse().unwrap(); crate::rdma::rails::MAX_RAILS - 1];
-        let welcome = Welcome { mtu, terms: Terms { credits: 2, token, doors } };
+        let welcome =
+            Welcome { mtu, terms: Terms { credits: 2, token, countersign: token, doors } };
         assert!(encode_greeting(&welcome).unwrap().len() <= 196);
     }
 
@@ -173,7 +187,7 @@ mod tests {
         let send = [b"data".to_vec(), encode_tail(&call(5, 2), 4).unwrap()].concat();
         assert_eq!(decode(&send).unwrap(), (call(5, 2), 4));
         for len in 0..send.len() {
-            assert!(decode::<CallFrame>(&send[..len]).is_err(), "{len} bytes");
+            assert!(decode::<CallerFrame>(&send[..len]).is_err(), "{len} bytes");
         }
     }
 

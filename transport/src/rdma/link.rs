@@ -14,8 +14,12 @@ use penstock_runtime::{Buffer, Counter, Permit, Semaphore, Signal, sleep};
 
 use super::device::Device;
 use super::frame;
-use super::verbs::{CmId, Completion, Event, QueuePair, Role, SEND_QUEUE_DEPTH, Span, Work};
+use super::memory::{cannot_pin, patiently};
+use super::verbs::{
+    CmId, Completion, Domain, Event, Lent, QueuePair, Role, Room, SEND_QUEUE_DEPTH, Span, Work,
+};
 use crate::STALL_LIMIT;
+use crate::fair::Pace;
 
 const SENDS: Counter = Counter("rdma_sends");
 const INLINE_SENDS: Counter = Counter("rdma_inline_sends");
@@ -56,6 +60,10 @@ pub struct Link {
     pub changed: Rc<Signal>,
     /// The bytes that READs and WRITEs have moved through this link's port.
     pub port_bytes: Counter,
+    /// Of the requests that are posted.
+    pub pace: Pace,
+    /// A domain of its own, in which nothing is registered but what is lent on this link.
+    confinement: Option<Rc<Domain>>,
     /// For a rail, that of its connection's first link.
     first_changed: OnceCell<Rc<Signal>>,
     /// `None` once the link is closed.
@@ -72,7 +80,21 @@ pub struct Link {
 
 impl Link {
     pub fn new(device: Rc<Device>, id: CmId, role: Role) -> io::Result<Rc<Self>> {
-        let queue_pair = device.queue_pair(role)?;
+        Self::around(device.queue_pair(role)?, device, id, None)
+    }
+
+    /// A caller's rail through which the server can reach what it is lent, and not the pool.
+    pub fn confined(device: Rc<Device>, id: CmId) -> io::Result<Rc<Self>> {
+        let domain = Rc::new(Domain::new(device.domain.context())?);
+        Self::around(device.confined_queue_pair(&domain)?, device, id, Some(domain))
+    }
+
+    fn around(
+        queue_pair: QueuePair<[Permit; 2]>,
+        device: Rc<Device>,
+        id: CmId,
+        confinement: Option<Rc<Domain>>,
+    ) -> io::Result<Rc<Self>> {
         queue_pair.prepare(&id)?;
         let number = queue_pair.number();
         let port = format!("{}/{}", device.domain.context().name(), id.port_number());
@@ -81,6 +103,8 @@ impl Link {
             id,
             changed: Rc::default(),
             port_bytes: Counter::named(&format!("rdma_bytes:{port}")),
+            pace: Pace::default(),
+            confinement,
             first_changed: OnceCell::new(),
             queue_pair: RefCell::new(Some(queue_pair)),
             send_queue: Semaphore::new(SEND_QUEUE_DEPTH),
@@ -101,6 +125,34 @@ impl Link {
         self.queue_pair.borrow_mut().as_mut().map(act).ok_or_else(|| {
             self.fault.get().map_or_else(closed, |cause| io::Error::other(cause.clone()))
         })
+    }
+
+    pub fn is_confined(&self) -> bool {
+        self.confinement.is_some()
+    }
+
+    /// Opens all that is registered in the link's domain to the peer.
+    pub fn grant_access(&self) -> io::Result<()> {
+        self.with_queue_pair(|queue_pair| queue_pair.grant_access())?
+    }
+
+    pub async fn lend_span(&self, span: Span) -> io::Result<Lent<Span>> {
+        let (bytes, mut lent) = (span.len(), Lent::span(span));
+        self.confine(bytes, |domain| lent.confine(domain)).await.map(|()| lent)
+    }
+
+    pub async fn lend_room(&self, room: Room) -> io::Result<Lent<Room>> {
+        let (bytes, mut lent) = (room.len(), Lent::room(room));
+        self.confine(bytes, |domain| lent.confine(domain)).await.map(|()| lent)
+    }
+
+    async fn confine(
+        &self,
+        bytes: usize,
+        mut register: impl FnMut(&Rc<Domain>) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let Some(domain) = &self.confinement else { return Ok(()) };
+        patiently(|| register(domain)).await.map_err(|error| cannot_pin(bytes, &error))
     }
 
     /// Makes sure of a buffer for one more message from the peer.
@@ -137,9 +189,11 @@ impl Link {
 
     /// Waits for a place in the send queue, but not for the work to be done.
     pub async fn post(&self, work: Work) -> io::Result<Ticket> {
-        let places = [self.send_queue.acquire(1).await, self.device.sends.acquire(1).await];
+        let places = [self.send_queue.acquire(1).await, self.device.place_for_a_send().await];
         self.with_queue_pair(|queue_pair| {
+            let bytes = work.bytes();
             queue_pair.post(work, places)?;
+            self.pace.expect(bytes);
             self.posted.notify();
             Ok(Ticket(queue_pair.progress().0))
         })?
@@ -159,7 +213,9 @@ impl Link {
             self.fail(failure);
         }
         if !completion.is_receive() {
-            let _ = self.with_queue_pair(|queue_pair| queue_pair.retire(completion));
+            if let Ok(Some(work)) = self.with_queue_pair(|it| it.retire(completion)) {
+                self.pace.advance(work.bytes());
+            }
         } else if self.expected.get() == 0 {
             self.fail("the peer sent a message that it had no credit for".into());
         } else {

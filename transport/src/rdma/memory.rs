@@ -183,25 +183,26 @@ pub async fn patiently<T>(mut attempt: impl FnMut() -> io::Result<T>) -> io::Res
 }
 
 fn pin(domain: &Rc<Domain>, pool: Pool) -> io::Result<Rc<Region>> {
-    let bytes = pool.bytes() as u64;
-    Region::register(domain, pool).map_err(|error| {
-        let limit = locked_memory_limit();
-        let over_limit = matches!(error.raw_os_error(), Some(libc::ENOMEM | libc::EPERM));
-        let cause = match limit.filter(|_| over_limit) {
-            Some(limit) => format!(
-                "the locked-memory limit is {}; raise it with \"ulimit -l unlimited\" \
-                 (memlock in /etc/security/limits.conf) or pass --transport tcp",
-                size(limit)
-            ),
-            None => error.to_string(),
-        };
-        io::Error::other(format!("cannot pin {} for RDMA: {cause}", size(bytes)))
-    })
+    let bytes = pool.bytes();
+    Region::register(domain, pool).map_err(|error| cannot_pin(bytes, &error))
+}
+
+pub fn cannot_pin(bytes: usize, error: &io::Error) -> io::Error {
+    let over_limit = matches!(error.raw_os_error(), Some(libc::ENOMEM | libc::EPERM));
+    let cause = match locked_memory_limit().filter(|_| over_limit) {
+        Some(limit) => format!(
+            "the locked-memory limit is {}; raise it with \"ulimit -l unlimited\" \
+             (memlock in /etc/security/limits.conf) or pass --transport tcp",
+            size(limit)
+        ),
+        None => error.to_string(),
+    };
+    io::Error::other(format!("cannot pin {} for RDMA: {cause}", size(bytes as u64)))
 }
 
 fn size(bytes: u64) -> String {
     match bytes {
-        ..0x10_0000 => format!("{} KiB", bytes >> 10),
+        ..0x10_0000 => format!("{} KiB", bytes.div_ceil(1 << 10)),
         _ => format!("{} MiB", bytes.div_ceil(1 << 20)),
     }
 }

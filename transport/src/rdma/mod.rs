@@ -1,8 +1,9 @@
 //! The transport over RDMA verbs: reliable connected queue pairs, opened through rdma_cm.
 //!
 //! A short message rides in one SEND. For a long one the caller lends its memory, and the server
-//! moves the data with RDMA READ or WRITE, so a server hands out no key and grants no access. A
-//! shard's connections share one receive queue, and credits keep it from running dry.
+//! moves the data with RDMA READ or WRITE, so a server hands out no key and grants no access.
+//! A caller grants none either, until it is told how far to trust the server.
+//! A shard's connections share one receive queue, and credits keep it from running dry.
 //! `rails` spreads the data over several ports. `plain` is another framing over the same links, for
 //! the 9P client in Linux.
 
@@ -32,13 +33,14 @@ use penstock_runtime::Pool;
 
 pub use self::plain::{PLAIN_RDMA_MESSAGE_BYTES, listen_for_plain_rdma};
 pub use self::ports::{Gid, RdmaPort, rdma_addresses, rdma_ports};
+use crate::fair::{Commons, Hall};
 use crate::{Admission, Channel, Endpoint, Error, Listener, Network, Service};
 
 /// The parsers, for fuzzing.
 pub mod frames {
     pub use super::frame::{
-        CallFrame, CallHead, Hello, Reply, ServerFrame, Welcome, decode, decode_greeting,
-        encode_greeting, encode_tail,
+        CallFrame, CallHead, CallerFrame, Hello, Join, Reply, ServerFrame, Terms, Welcome, decode,
+        decode_greeting, encode_greeting, encode_tail,
     };
     pub use super::verbs::{Extent, Mtu};
 }
@@ -46,19 +48,21 @@ pub mod frames {
 #[derive(Clone)]
 pub struct RdmaNetwork {
     devices: Rc<device::Devices>,
+    commons: Rc<Commons>,
 }
 
 impl RdmaNetwork {
     /// Fails at once on a node without RDMA. Nothing is pinned until a device is used.
-    pub fn new(pool: &Pool, own: Pool) -> Result<Self, Error> {
-        Self::with_slots(pool, own, frame::SLOT_BYTES)
+    pub fn new(pool: &Pool, commons: Rc<Commons>) -> Result<Self, Error> {
+        Self::with_slots(pool, commons, frame::SLOT_BYTES)
     }
 
-    fn with_slots(pool: &Pool, own: Pool, slot_bytes: usize) -> Result<Self, Error> {
+    fn with_slots(pool: &Pool, commons: Rc<Commons>, slot_bytes: usize) -> Result<Self, Error> {
         penstock_runtime::raise_locked_memory_limit();
         verbs::probe().map_err(|cause| Error::Unavailable(cause.into()))?;
-        let pools = memory::Pools::new(pool, own, slot_bytes).map_err(Error::Unavailable)?;
-        Ok(Self { devices: Rc::new(device::Devices::new(pools)) })
+        let pools = memory::Pools::new(pool, commons.own().clone(), slot_bytes)
+            .map_err(Error::Unavailable)?;
+        Ok(Self { devices: Rc::new(device::Devices::new(pools)), commons })
     }
 }
 
@@ -80,7 +84,8 @@ impl Network for RdmaNetwork {
         service: Rc<dyn Service>,
     ) -> Result<Listener, Error> {
         let doors = rails::Doors::new(self.devices.clone(), address.ip(), admission.clone());
-        listener::listen(self.devices.clone(), address, admission, server::Credited(service, doors))
+        let hall = Hall::new(self.commons.clone(), service);
+        listener::listen(self.devices.clone(), address, admission, server::Credited(hall, doors))
     }
 }
 

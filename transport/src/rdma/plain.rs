@@ -20,6 +20,7 @@ use super::listener::Framing;
 use super::memory::patiently;
 use super::verbs::{Offer, Work};
 use super::{RdmaNetwork, listener};
+use crate::fair::Commons;
 use crate::{
     Admission, Endpoint, Error, Listener, MAX_CALLS_IN_FLIGHT, Message, Request, Service, Session,
 };
@@ -42,7 +43,8 @@ pub fn listen_for_plain_rdma(
 ) -> Result<Listener, Error> {
     let failed = |error: io::Error| Error::Listen { address, cause: error.to_string() };
     let pinned = Pool::new(POOL_BYTES).map_err(failed)?;
-    let network = RdmaNetwork::with_slots(&pinned, pinned.clone(), PLAIN_RDMA_MESSAGE_BYTES)?;
+    let network =
+        RdmaNetwork::with_slots(&pinned, Commons::new(pinned.clone()), PLAIN_RDMA_MESSAGE_BYTES)?;
     listener::listen(network.devices, address, admission, Plain { service, pool })
 }
 

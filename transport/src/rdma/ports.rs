@@ -10,6 +10,7 @@ use super::RdmaNetwork;
 use super::link::Link;
 use super::verbs::{self, CmId, Role};
 use crate::Error;
+use crate::fair::Commons;
 
 const DEVICES: &str = "/sys/class/infiniband";
 
@@ -112,7 +113,7 @@ impl RdmaPort {
     /// queues and a queue pair. Call it on a shard.
     pub fn try_opening(&self, pool: &Pool) -> Result<(), Error> {
         let failed = |cause: &dyn ToString| Error::Unavailable(cause.to_string());
-        let network = RdmaNetwork::new(pool, pool.clone())?;
+        let network = RdmaNetwork::new(pool, Commons::new(pool.clone()))?;
         let id = self.ips().find_map(bound_to).ok_or_else(|| failed(&"it has no address"))?;
         let context = id.context().ok_or_else(|| failed(&"the RDMA device has gone"))?;
         let device = network.devices.get(context).map_err(|error| failed(&error))?;

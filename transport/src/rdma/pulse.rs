@@ -13,6 +13,8 @@ use super::verbs::{Extent, Room, Work};
 /// A server whose pulse stands still for this long is taken for dead.
 const SILENCE_LIMIT: Duration = PULSE_INTERVAL.saturating_mul(4);
 
+pub const PULSE_BYTES: usize = size_of::<u64>();
+
 /// Shows the caller that we live. If its machine has gone, the write fails.
 pub async fn beat(link: &Link, Extent { address, key, .. }: Extent) -> Ending {
     loop {

@@ -3,37 +3,43 @@
 //! A call passes three stages, each in order of arrival: `admit` finds it a buffer and starts to
 //! read it, `dispatch` gives it to the session, and `answer` writes and sends the reply.
 
-use std::cell::RefCell;
+use std::cell::{OnceCell, RefCell};
 use std::collections::VecDeque;
+use std::future::pending;
 use std::io;
 use std::net::SocketAddr;
 use std::rc::Rc;
+use std::time::Duration;
 
-use futures::future::{try_join, try_join5};
-use penstock_runtime::{Counter, Permit, Semaphore, Task, spawn};
+use futures::future::{try_join3, try_join5};
+use penstock_runtime::{Buffer, Counter, Permit, Semaphore, Task, spawn, timeout};
 
 use super::credits::{Credits, MIN_WINDOW};
-use super::frame::{self, CallFrame, EAGER_BYTES, Hello, Reply, ServerFrame, Terms};
+use super::frame::{self, CallFrame, CallerFrame, EAGER_BYTES, Hello, Reply, ServerFrame, Terms};
 use super::intake::Intake;
 use super::link::{Ending, Link, Transfer, log_ending};
 use super::listener::{self, Framing};
 use super::memory::patiently;
 use super::pulse;
-use super::rails::{Doors, Junction};
+use super::rails::{Doors, Junction, MAX_RAILS};
 use super::verbs::{Extent, Span, Work};
+use crate::fair::{Hall, Order, PACE_STEP_BYTES, Seat};
 use crate::{
-    MAX_CALLS_IN_FLIGHT, MAX_CONNECTIONS, Message, Payload, Request, SMALL_HEAD_BYTES, Service,
-    Session,
+    MAX_CALLS_IN_FLIGHT, MAX_CONNECTIONS, Message, Payload, Peer, Request, SMALL_HEAD_BYTES,
 };
+
+/// How long a caller has to offer a pulse, without which its going would never be noticed.
+const PULSE_LIMIT: Duration = Duration::from_secs(60);
 
 const WRITES: Counter = Counter("rdma_writes");
 const WRITE_BYTES: Counter = Counter("rdma_write_bytes");
 
 /// Penstock's own framing, in which each call costs a credit.
-pub struct Credited(pub Rc<dyn Service>, pub Doors);
+pub struct Credited(pub Rc<Hall>, pub Doors);
 
 impl Framing for Credited {
-    const MAX_CONNECTIONS: usize = MAX_CONNECTIONS;
+    /// All the links that the hall can lead to: guests' with their rails, and strangers'.
+    const MAX_CONNECTIONS: usize = MAX_CONNECTIONS * (MAX_RAILS + 1);
 
     fn accept(
         &self,
@@ -43,28 +49,36 @@ impl Framing for Credited {
         read_depth: u8,
     ) -> io::Result<Task<()>> {
         let hello: Hello = frame::decode_greeting(greeting)?;
-        let Self(_, doors) = self;
+        let Self(hall, doors) = self;
         if hello.join.is_some() {
             return doors.junctions.accept(link, peer, greeting, read_depth);
         }
-        let (mut credits, junction) = (Credits::default(), doors.junctions.open(link)?);
+        let seat = hall.admit(Peer { rdma_door: Some(link.id.local_address()?), ..peer.into() })?;
+        let (mut credits, junction) =
+            (Credits::default(), doors.junctions.open(link, &seat.patron)?);
         for _ in 0..MIN_WINDOW {
             link.expect()?;
             credits.buffer_posted();
         }
-        let terms = Terms { credits: credits.grant(), token: junction.token, doors: doors.offer() };
+        let terms = Terms {
+            credits: credits.grant(),
+            token: junction.token,
+            countersign: junction.countersign,
+            doors: doors.offer(),
+        };
         listener::welcome(link, &hello, read_depth, terms)?;
-        let connection = Connection::new(link.clone(), junction, credits);
-        Ok(spawn(connection.run(peer, self.0.accept(peer.into()), hello.pulse)))
+        Ok(spawn(Connection::new(link.clone(), seat, junction, credits).run()))
     }
 }
 
 struct Connection {
     link: Rc<Link>,
+    seat: Seat,
     junction: Rc<Junction>,
     credits: RefCell<Credits>,
+    pulse: OnceCell<Extent>,
     /// Both queues are bounded by the turns that their entries hold.
-    admitted: RefCell<VecDeque<(Return, Intake)>>,
+    admitted: RefCell<VecDeque<(Return, Order, Intake)>>,
     replies: RefCell<VecDeque<(Return, Message)>>,
 }
 
@@ -92,51 +106,71 @@ impl Outgoing {
 }
 
 impl Connection {
-    fn new(link: Rc<Link>, junction: Rc<Junction>, credits: Credits) -> Rc<Self> {
+    fn new(link: Rc<Link>, seat: Seat, junction: Rc<Junction>, credits: Credits) -> Rc<Self> {
         Rc::new(Self {
             link,
+            seat,
             junction,
             credits: RefCell::new(credits),
+            pulse: OnceCell::new(),
             admitted: RefCell::default(),
             replies: RefCell::default(),
         })
     }
 
-    async fn run(self: Rc<Self>, peer: SocketAddr, session: Rc<dyn Session>, pulse: Extent) {
-        let Err(error) = try_join5(
-            self.link.watch(),
-            self.admit(&*session),
-            self.dispatch(&session),
-            self.answer(),
-            try_join(pulse::beat(&self.link, pulse), session.await_introduction()),
-        )
-        .await;
-        log_ending(peer, &error);
+    async fn run(self: Rc<Self>) {
+        let patron = &self.seat.patron;
+        let watches = try_join3(self.beat(), patron.hold_to(&self.link.pace), patron.watch());
+        let Err(error) =
+            try_join5(self.link.watch(), self.admit(), self.dispatch(), self.answer(), watches)
+                .await;
+        log_ending(patron.address, &error);
     }
 
-    async fn admit(&self, session: &dyn Session) -> Ending {
+    async fn beat(&self) -> Ending {
+        match timeout(PULSE_LIMIT, self.link.changed.until_some(|| self.pulse.get())).await {
+            Ok(&pulse) => pulse::beat(&self.link, pulse).await,
+            Err(_) if self.junction.has_vital_rail.get() => pending().await,
+            Err(_) => Err(io::Error::other("it has offered no pulse")),
+        }
+    }
+
+    async fn admit(&self) -> Ending {
         let turns = Semaphore::new(MAX_CALLS_IN_FLIGHT);
         let probe = self.link.receive().await;
         drop(probe);
         loop {
             let mut slot = self.link.receive().await;
-            let (call, carried_bytes): (CallFrame, _) = frame::decode(&slot)?;
+            let (frame, carried_bytes) = frame::decode(&slot)?;
             slot.truncate(carried_bytes);
-            let to = Return {
-                tag: call.tag,
-                limit: call.reply_limit as usize,
-                room: call.reply_room,
-                rail: call.rail,
-                _turn: turns.acquire(1).await,
+            let depth = match frame {
+                CallerFrame::Call(call) => {
+                    let depth = call.depth;
+                    self.admit_call(call, slot, turns.acquire(1).await).await?;
+                    depth
+                }
+                CallerFrame::Pulse(pulse) => {
+                    drop(slot);
+                    self.pulse.set(pulse).map_err(|_| io::Error::other("it has two pulses"))?;
+                    0
+                }
             };
-            let rail = self.junction.rail(call.rail)?;
-            let intake = Intake::begin(&rail, session, call.head, slot, &call.lent_payload).await?;
-            self.admitted.borrow_mut().push_back((to, intake));
-            self.credits.borrow_mut().call_admitted(call.depth);
+            // A stranger gets no more receive buffers than every connection is due.
+            let depth = if self.seat.patron.is_stranger() { 0 } else { depth };
+            self.credits.borrow_mut().call_admitted(depth);
             self.link.changed.notify();
             patiently(|| self.restock()).await?;
             self.link.changed.notify();
         }
+    }
+
+    async fn admit_call(&self, call: CallFrame, carried: Buffer, turn: Permit) -> io::Result<()> {
+        let CallFrame { tag, rail, reply_limit, reply_room, head, lent_payload, .. } = call;
+        let to = Return { tag, limit: reply_limit as usize, room: reply_room, rail, _turn: turn };
+        let (rail, patron) = (self.junction.rail(rail)?, &self.seat.patron);
+        let (order, intake) = Intake::begin(&rail, patron, head, carried, &lent_payload).await?;
+        self.admitted.borrow_mut().push_back((to, order, intake));
+        Ok(())
     }
 
     /// Posts the buffers that this connection is due, and those it could use if there are plenty.
@@ -153,21 +187,21 @@ impl Connection {
         Ok(())
     }
 
-    async fn dispatch(self: &Rc<Self>, session: &Rc<dyn Session>) -> Ending {
+    async fn dispatch(self: &Rc<Self>) -> Ending {
         loop {
             let next = || {
                 let mut admitted = self.admitted.borrow_mut();
-                admitted.front()?.1.is_ready().then(|| admitted.pop_front())?
+                admitted.front()?.2.is_ready().then(|| admitted.pop_front())?
             };
-            let (to, intake) = self.link.changed.until_some(next).await;
+            let (to, order, intake) = self.link.changed.until_some(next).await;
             let request = Request { tag: to.tag, message: intake.finish()? };
-            let (connection, session) = (Rc::downgrade(self), session.clone());
+            let connection = Rc::downgrade(self);
             spawn(async move {
-                let reply = session.serve(request).await;
+                let reply = order.serve(request).await;
                 let Some(connection) = connection.upgrade() else {
                     return;
                 };
-                match reply.and_then(|reply| reply.check().map(|()| reply)) {
+                match reply {
                     Ok(reply) => connection.replies.borrow_mut().push_back((to, reply)),
                     Err(error) => connection.link.fail(error.to_string()),
                 }
@@ -227,7 +261,7 @@ impl Connection {
             spans.push(rail.device.memory.span(head).await?);
             reply.written_head_bytes = head.len() as u32;
         }
-        write(&rail, &spans, room).await?;
+        write(&rail, spans.into(), room).await?;
         // On one link, a SEND is placed after the WRITEs before it, and need not wait for them.
         let landing =
             if Rc::ptr_eq(&rail, &self.link) { None } else { Some(land(rail, room).await?) };
@@ -244,12 +278,21 @@ impl Connection {
 
 async fn write(
     link: &Link,
-    spans: &[Span],
+    mut spans: VecDeque<Span>,
     Extent { mut address, key, .. }: Extent,
 ) -> io::Result<()> {
     let max_gather = link.with_queue_pair(|queue_pair| queue_pair.max_gather())?;
-    for batch in spans.chunks(max_gather) {
-        let (from, bytes) = (batch.to_vec(), batch.iter().map(Span::len).sum());
+    while !spans.is_empty() {
+        let (mut from, mut bytes) = (Vec::new(), 0);
+        while from.len() < max_gather
+            && bytes < PACE_STEP_BYTES
+            && let Some(span) = spans.front_mut()
+        {
+            let part = span.split_to(span.len().min(PACE_STEP_BYTES - bytes));
+            spans.pop_front_if(|rest| rest.len() == 0);
+            bytes += part.len();
+            from.push(part);
+        }
         link.post(Work::Write { from, address, key }).await?;
         WRITES.add(1);
         WRITE_BYTES.add(bytes);

@@ -8,11 +8,13 @@
 use std::io::{self, ErrorKind};
 use std::mem;
 use std::ops::Range;
+use std::rc::Rc;
 
 use bytes::Bytes;
 use penstock_runtime::socket::{Sink, TcpStream};
 use penstock_runtime::{Counter, timeout};
 
+use crate::fair::{PACE_STEP_BYTES, Pace};
 use crate::message::check_lengths;
 use crate::{FIRST_BULK_KIND, Message, STALL_LIMIT};
 
@@ -31,19 +33,21 @@ pub struct Prefix {
     pub payload_bytes: usize,
 }
 
-/// Appends a checked message's frame to `out`.
-pub fn encode(tag: u16, message: Message, out: &mut Vec<Bytes>) {
+/// Appends a checked message's frame to `out`, and returns its size.
+pub fn encode(tag: u16, message: Message, out: &mut Vec<Bytes>) -> usize {
     let (kind, body, payload_bytes) =
         (message.kind(), message.head.slice(1..), message.payload.len());
     let prefix_bytes = prefix_bytes(kind);
+    let size = prefix_bytes + body.len() + payload_bytes;
     let mut prefix = Vec::with_capacity(BULK_PREFIX_BYTES);
-    prefix.extend(((prefix_bytes + body.len() + payload_bytes) as u32).to_le_bytes());
+    prefix.extend((size as u32).to_le_bytes());
     prefix.push(kind);
     prefix.extend(tag.to_le_bytes());
     prefix.extend((payload_bytes as u32).to_le_bytes());
     prefix.truncate(prefix_bytes);
     out.extend([prefix.into(), body]);
     out.extend(message.payload.into_segments());
+    size
 }
 
 fn prefix_bytes(kind: u8) -> usize {
@@ -51,6 +55,8 @@ fn prefix_bytes(kind: u8) -> usize {
 }
 
 pub struct Reader {
+    /// Of the heads and payloads that have room waiting for them.
+    pub pace: Rc<Pace>,
     stream: TcpStream,
     ahead: Vec<u8>,
     /// The part of `ahead` that is received and not yet used.
@@ -60,7 +66,13 @@ pub struct Reader {
 
 impl Reader {
     pub fn new(stream: TcpStream) -> Self {
-        Self { stream, ahead: Vec::new(), unread: 0..0, lookahead_bytes: LOOKAHEAD_BYTES.start }
+        Self {
+            pace: Rc::default(),
+            stream,
+            ahead: Vec::new(),
+            unread: 0..0,
+            lookahead_bytes: LOOKAHEAD_BYTES.start,
+        }
     }
 
     /// Waits for the next message, however long that takes, and checks its lengths.
@@ -110,7 +122,16 @@ impl Reader {
         if seen == range.len() {
             return Ok(room);
         }
-        unless_stalled(self.stream.fill(room, range.start + seen..range.end)).await
+        self.pace.expect(range.len() - seen);
+        unless_stalled(async {
+            for start in (range.start + seen..range.end).step_by(PACE_STEP_BYTES) {
+                let step = start..range.end.min(start + PACE_STEP_BYTES);
+                room = self.stream.fill(room, step.clone()).await?;
+                self.pace.advance(step.len());
+            }
+            Ok(room)
+        })
+        .await
     }
 
     async fn look_at(&mut self, len: usize) -> io::Result<&[u8]> {

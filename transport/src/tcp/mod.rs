@@ -14,6 +14,7 @@ use penstock_runtime::socket::{TcpListener, TcpStream};
 use penstock_runtime::{Pool, spawn, timeout};
 use rustix::process::{Resource, getrlimit, setrlimit};
 
+use crate::fair::{Commons, Hall};
 use crate::{Admission, Channel, Endpoint, Error, Listener, Network, STALL_LIMIT, Service};
 
 /// How long one socket tries to connect. The kernel would try again at ever longer intervals, and
@@ -21,19 +22,23 @@ use crate::{Admission, Channel, Endpoint, Error, Listener, Network, STALL_LIMIT,
 const ATTEMPT_LIMIT: Duration = Duration::from_secs(1);
 
 pub struct TcpNetwork {
-    pool: Pool,
+    commons: Rc<Commons>,
 }
 
 impl TcpNetwork {
     /// Payloads are received into `pool`, which must hold the largest message.
     pub fn new(pool: Pool) -> Self {
-        Self { pool }
+        Self::sharing(Commons::new(pool))
+    }
+
+    pub(crate) fn sharing(commons: Rc<Commons>) -> Self {
+        Self { commons }
     }
 }
 
 impl Network for TcpNetwork {
     fn connect(&self, peer: Endpoint) -> LocalBoxFuture<'static, Result<Rc<dyn Channel>, Error>> {
-        let pool = self.pool.clone();
+        let pool = self.commons.own().clone();
         Box::pin(async move {
             let stream = dial(peer).await.map_err(|error| match error.kind() {
                 ErrorKind::ConnectionRefused => Error::Refused { peer },
@@ -53,10 +58,8 @@ impl Network for TcpNetwork {
         raise_file_limit();
         let socket = TcpListener::bind(address).map_err(failed)?;
         let endpoint = socket.address().map_err(failed)?;
-        Ok(Listener::new(
-            endpoint,
-            spawn(server::accept(socket, admission, service, self.pool.clone())),
-        ))
+        let hall = Hall::new(self.commons.clone(), service);
+        Ok(Listener::new(endpoint, spawn(server::accept(socket, admission, hall))))
     }
 }
 

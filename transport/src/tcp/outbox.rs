@@ -8,11 +8,13 @@ use penstock_runtime::socket::TcpStream;
 use penstock_runtime::{Permit, Signal};
 
 use super::frame;
+use crate::fair::Pace;
 use crate::{Message, STALL_LIMIT};
 
 /// Bounded by the calls in flight on the connection.
 #[derive(Default)]
 pub struct Outbox {
+    pub pace: Pace,
     segments: RefCell<Vec<Bytes>>,
     /// Kept until their frames have left, so that a peer that does not read stops being served.
     permits: RefCell<Vec<Permit>>,
@@ -21,7 +23,7 @@ pub struct Outbox {
 
 impl Outbox {
     pub fn push(&self, tag: u16, message: Message, permit: Option<Permit>) {
-        frame::encode(tag, message, &mut self.segments.borrow_mut());
+        self.pace.expect(frame::encode(tag, message, &mut self.segments.borrow_mut()));
         self.permits.borrow_mut().extend(permit);
         self.filled.notify();
     }
@@ -35,7 +37,8 @@ impl Outbox {
         loop {
             self.filled.until(|| !self.segments.borrow().is_empty()).await;
             let _permits = self.permits.take();
-            stream.send(self.segments.take(), STALL_LIMIT).await?;
+            let progress = |bytes| self.pace.advance(bytes);
+            stream.send_reporting(self.segments.take(), STALL_LIMIT, progress).await?;
         }
     }
 }

@@ -1,30 +1,27 @@
 //! The serving end of TCP connections.
 
 use std::io;
-use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures::future::try_join3;
+use futures::future::try_join5;
 use penstock_runtime::socket::{TcpListener, TcpStream};
-use penstock_runtime::{Pool, Semaphore, Task, sleep, spawn};
+use penstock_runtime::{Semaphore, Task, sleep, spawn, yield_now};
 
 use super::frame::{Prefix, Reader};
 use super::outbox::Outbox;
-use crate::{Admission, MAX_CALLS_IN_FLIGHT, MAX_CONNECTIONS, Message, Request, Service, Session};
+use crate::fair::{Hall, Order, Patron, Seat};
+use crate::{Admission, MAX_CALLS_IN_FLIGHT, Message, Request};
 
 /// Longer heads are received into the pool, whose size bounds them all.
 const HEAP_HEAD_BYTES: usize = 8 << 10;
 /// How long to wait when out of descriptors or memory.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+/// How many strangers make way then.
+const DISPLACED_PER_PAUSE: usize = 64;
 
-pub async fn accept(
-    socket: TcpListener,
-    admission: Admission,
-    service: Rc<dyn Service>,
-    pool: Pool,
-) {
+pub async fn accept(socket: TcpListener, admission: Admission, hall: Rc<Hall>) {
     let mut connections: Vec<Task<()>> = Vec::new();
     loop {
         let accepted = socket.accept().await;
@@ -33,18 +30,18 @@ pub async fn accept(
             Ok((_, peer)) if !admission.allows(peer.ip()) => {
                 tracing::warn!("refused {peer}: its address is not under `allow`, or `--allow`");
             }
-            Ok((_, peer)) if connections.len() == MAX_CONNECTIONS => {
-                tracing::warn!("refused {peer}: {MAX_CONNECTIONS} connections are open");
-            }
-            Ok((stream, peer)) => {
-                let session = service.accept(peer.into());
-                connections.push(spawn(converse(stream, peer, session, pool.clone())))
-            }
+            Ok((stream, peer)) => match hall.admit(peer.into()) {
+                Ok(seat) => connections.push(spawn(converse(stream, seat))),
+                Err(error) => tracing::warn!("refused {peer}: {error}"),
+            },
             Err(error) => {
                 tracing::warn!("cannot accept a connection: {error}");
+                (0..DISPLACED_PER_PAUSE).for_each(|_| hall.displace_a_stranger());
                 sleep(ACCEPT_PAUSE).await;
             }
         }
+        // A flood of connections must not keep the open ones from being served.
+        yield_now().await;
     }
 }
 
@@ -53,41 +50,40 @@ struct Connection {
     outbox: Outbox,
 }
 
-async fn converse(stream: TcpStream, peer: SocketAddr, session: Rc<dyn Session>, pool: Pool) {
+async fn converse(stream: TcpStream, seat: Seat) {
+    let (reader, patron) = (Reader::new(stream.clone()), &seat.patron);
+    let (incoming, peer) = (reader.pace.clone(), patron.address);
     let connection = Rc::new(Connection { stream, outbox: Outbox::default() });
-    let sending = connection.outbox.drain(&connection.stream);
-    match try_join3(
-        sending,
-        receive(&connection, session.clone(), &pool),
-        session.await_introduction(),
+    let Err(error) = try_join5(
+        connection.outbox.drain(&connection.stream),
+        receive(&connection, reader, patron),
+        patron.hold_to(&incoming),
+        patron.hold_to(&connection.outbox.pace),
+        patron.watch(),
     )
-    .await
-    {
-        Err(error) if matches!(error.kind(), io::ErrorKind::Other | io::ErrorKind::TimedOut) => {
-            tracing::warn!("closed the connection from {peer}: {error}");
-        }
-        _ => tracing::debug!("{peer} has gone"),
+    .await;
+    if matches!(error.kind(), io::ErrorKind::Other | io::ErrorKind::TimedOut) {
+        tracing::warn!("closed the connection from {peer}: {error}");
+    } else {
+        tracing::debug!("{peer} has gone");
     }
 }
 
 async fn receive(
     connection: &Rc<Connection>,
-    session: Rc<dyn Session>,
-    pool: &Pool,
+    mut reader: Reader,
+    patron: &Rc<Patron>,
 ) -> io::Result<()> {
-    let mut reader = Reader::new(connection.stream.clone());
     let turns = Semaphore::new(MAX_CALLS_IN_FLIGHT);
     loop {
         let prefix = reader.prefix().await?;
-        session.check_lengths(prefix.head_bytes, prefix.payload_bytes)?;
         let turn = turns.acquire(1).await;
-        let pool = session.pool_for(prefix.kind).unwrap_or_else(|| pool.clone());
+        let order = patron.order(prefix.head_bytes, prefix.payload_bytes)?;
         let request =
-            Request { tag: prefix.tag, message: message(&mut reader, &prefix, &pool).await? };
-        let (connection, session) = (Rc::downgrade(connection), session.clone());
+            Request { tag: prefix.tag, message: message(&mut reader, &prefix, &order).await? };
+        let connection = Rc::downgrade(connection);
         spawn(async move {
-            let reply =
-                session.serve(request).await.and_then(|reply| reply.check().map(|()| reply));
+            let reply = order.serve(request).await;
             match (connection.upgrade(), reply) {
                 (None, _) => {}
                 (Some(connection), Ok(reply)) => {
@@ -103,25 +99,25 @@ async fn receive(
     }
 }
 
-async fn message(reader: &mut Reader, prefix: &Prefix, pool: &Pool) -> io::Result<Message> {
+async fn message(reader: &mut Reader, prefix: &Prefix, order: &Order) -> io::Result<Message> {
+    let &Prefix { kind, head_bytes, payload_bytes, .. } = prefix;
     // A head beside a payload stays off the pool: holding one buffer while waiting for a second
     // could deadlock it. There the payload's buffer is what bounds the heads in flight.
-    let room = match prefix.payload_bytes {
+    let room = match payload_bytes {
         0 => None,
-        len => Some(
-            pool.allocate_in_turn(len.max(prefix.head_bytes.saturating_sub(HEAP_HEAD_BYTES))).await,
-        ),
+        len => Some(order.room(kind, len.max(head_bytes.saturating_sub(HEAP_HEAD_BYTES))).await?),
     };
-    let head = if room.is_some() || prefix.head_bytes <= HEAP_HEAD_BYTES {
-        reader.head(prefix, vec![0; prefix.head_bytes]).await?.into()
+    let head = if room.is_some() || head_bytes <= HEAP_HEAD_BYTES {
+        reader.head(prefix, vec![0; head_bytes]).await?.into()
     } else {
-        reader.head(prefix, pool.allocate_in_turn(prefix.head_bytes).await).await?.freeze()
+        let (room, share) = order.room(kind, head_bytes).await?;
+        reader.head(prefix, room).await?.freeze_with(share)
     };
     let payload = match room {
         None => Bytes::new(),
-        Some(mut room) => {
-            room.truncate(prefix.payload_bytes);
-            reader.payload(room).await?.freeze()
+        Some((mut room, share)) => {
+            room.truncate(payload_bytes);
+            reader.payload(room).await?.freeze_with(share)
         }
     };
     Ok(Message { head, payload: payload.into() })

@@ -1,6 +1,7 @@
 //! One suite for every fabric, and then what is peculiar to each.
 
 mod failures;
+mod fairness;
 mod flow;
 #[path = "../../../tools/guest.rs"]
 mod guest;

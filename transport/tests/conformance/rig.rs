@@ -9,10 +9,13 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::future::LocalBoxFuture;
-use penstock_runtime::{Backend, Pool, Shard, ShardOptions, Signal, sleep, timeout};
+use penstock_auth::{Rights, Secret, Ticket};
+use penstock_runtime::{
+    Backend, Pool, Shard, ShardOptions, Signal, poison_buffers, sleep, timeout,
+};
 use penstock_transport::{
     Admission, Call, Channel, Error, FIRST_BULK_KIND, Listener, MemoryNetwork, Message, Network,
-    Payload, Peer, Preference, Request, Route, Service, Session,
+    Payload, Peer, Preference, Request, Route, Service, Session, unguarded,
 };
 
 pub const PLAIN: u8 = 100;
@@ -33,6 +36,11 @@ pub struct Node {
 
 impl Node {
     pub fn open(preference: Preference, address: IpAddr) -> Self {
+        let node = Self::untrusting(preference, address);
+        Self { network: unguarded(node.network), ..node }
+    }
+
+    pub fn untrusting(preference: Preference, address: IpAddr) -> Self {
         Self::new(address, |pool, own| penstock_transport::open(preference, pool, own).unwrap())
     }
 
@@ -69,6 +77,7 @@ pub struct Rig {
 }
 
 pub fn over_tcp(backend: Backend, case: impl AsyncFnOnce(&Rig)) {
+    poison_buffers();
     let options = ShardOptions { backend, ..ShardOptions::default() };
     // An address of its own, so that no other test can take a port between a stop and a restart.
     let address = IpAddr::from([127, fastrand::u8(1..), fastrand::u8(..), fastrand::u8(1..255)]);
@@ -77,6 +86,7 @@ pub fn over_tcp(backend: Backend, case: impl AsyncFnOnce(&Rig)) {
 }
 
 pub fn in_memory(case: impl AsyncFnOnce(&Rig)) {
+    poison_buffers();
     let (wires, address) = (MemoryNetwork::default(), Ipv4Addr::LOCALHOST.into());
     let node = || Node::new(address, |_, own| wires.host(address, own));
     run(&Shard::simulated(1), check(node, case));
@@ -117,6 +127,9 @@ type Answer = dyn Fn(Message) -> LocalBoxFuture<'static, Result<Message, Error>>
 pub struct Server {
     answer: Rc<Answer>,
     pools: Vec<(u8, Pool)>,
+    ticket: Option<Ticket>,
+    /// Until its first call.
+    is_stranger: Cell<bool>,
 }
 
 impl Server {
@@ -128,6 +141,8 @@ impl Server {
                 Box::pin(async move { answer(message).await })
             }),
             pools: Vec::new(),
+            ticket: None,
+            is_stranger: Cell::new(false),
         }
     }
 
@@ -149,6 +164,17 @@ impl Server {
         self
     }
 
+    /// Takes every caller for one of this principal.
+    pub fn for_principal(self, name: &str) -> Self {
+        let (name, key, rights) = (name.into(), Secret::random().public_key(), Rights::Admin);
+        let ticket = Ticket { name, holder: key, stem: key, rights, epoch: 0, expires_s: 0 };
+        Self { ticket: Some(ticket), ..self }
+    }
+
+    pub fn for_strangers(self) -> Self {
+        Self { is_stranger: Cell::new(true), ..self }
+    }
+
     /// How many sessions there are, given that `self` and one listener are the other copies.
     pub fn sessions(&self) -> usize {
         Rc::strong_count(&self.answer) - 2
@@ -163,11 +189,20 @@ impl Service for Server {
 
 impl Session for Server {
     fn serve(self: Rc<Self>, request: Request) -> LocalBoxFuture<'static, Result<Message, Error>> {
+        self.is_stranger.set(false);
         Box::pin(async move { (self.answer)(request.message).await })
     }
 
     fn pool_for(&self, kind: u8) -> Option<Pool> {
         self.pools.iter().find(|(own, _)| *own == kind).map(|(_, pool)| pool.clone())
+    }
+
+    fn is_stranger(&self) -> bool {
+        self.is_stranger.get()
+    }
+
+    fn ticket(&self) -> Option<&Ticket> {
+        self.ticket.as_ref()
     }
 }
 

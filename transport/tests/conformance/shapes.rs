@@ -1,7 +1,7 @@
 //! Messages of every shape.
 
 use bytes::Bytes;
-use penstock_runtime::PAGE_BYTES;
+use penstock_runtime::{PAGE_BYTES, POISON};
 use penstock_transport::{Error, MAX_HEAD_BYTES, MAX_PAYLOAD_BYTES, Message, Payload};
 
 use crate::rig::{BULK, KIB, PLAIN, Rig, Server, assert_echoes, message, noise};
@@ -15,6 +15,8 @@ pub async fn messages_of_every_size_arrive_intact(rig: &Rig) {
     let listener = rig.server.listen(Server::new(async move |call: Message| {
         if let [payload] = call.payload.segments() {
             assert!(pool.contains(payload) && payload.as_ptr().addr() % PAGE_BYTES == 0);
+            let padding = pool.whole_pages(payload).unwrap().split_off(payload.len());
+            assert!(!padding.windows(POISON.len()).any(|bytes| bytes == POISON));
         } else {
             assert!(call.payload.is_empty());
         }

@@ -8,18 +8,19 @@ use penstock_runtime::socket::TcpStream;
 use penstock_transport::{MAX_CONNECTIONS, MAX_HEAD_BYTES, MAX_PAYLOAD_BYTES, STALL_LIMIT};
 use rustix::process::{Resource, getrlimit, setrlimit};
 
+use crate::fairness::SLOW_CLIENTS;
 use crate::rig::{BULK, KIB, MIB, PLAIN, Server};
 use crate::rig::{assert_echoes, eventually, numbered, over_tcp};
 
-fn plain(size: usize) -> Vec<u8> {
+pub fn plain(size: usize) -> Vec<u8> {
     borsh::to_vec(&(size as u32, PLAIN, 0u16)).unwrap()
 }
 
-fn bulk(size: usize, payload_bytes: usize) -> Vec<u8> {
+pub fn bulk(size: usize, payload_bytes: usize) -> Vec<u8> {
     borsh::to_vec(&(size as u32, BULK, 0u16, payload_bytes as u32)).unwrap()
 }
 
-async fn send(peer: SocketAddr, bytes: Vec<u8>) -> TcpStream {
+pub async fn send(peer: SocketAddr, bytes: Vec<u8>) -> TcpStream {
     let stream = TcpStream::connect(peer).await.unwrap();
     stream.send(vec![bytes.into()], STALL_LIMIT).await.unwrap();
     stream
@@ -72,6 +73,7 @@ fn a_peer_that_stalls_is_dropped_and_an_idle_one_is_not() {
         assert_eq!(server.sessions(), 5, "it did not have to wait for them");
         join_all(halves.iter().map(assert_closed_unanswered)).await;
         eventually(|| server.sessions() == 1).await;
+        assert_eq!(SLOW_CLIENTS.get(), 0, "nobody was waiting");
         assert_echoes(&*bystander, numbered(BULK, 1, MIB)).await;
     });
 }
@@ -92,5 +94,19 @@ fn connections_are_taken_past_the_soft_limit_on_files_and_closed_beyond_the_list
         streams.swap_remove(0);
         eventually(|| server.sessions() == MAX_CONNECTIONS - 1).await;
         assert_echoes(&*rig.client.connect(&listener).await, numbered(PLAIN, 0, 0)).await;
+    });
+    strangers_in_every_place_keep_nobody_out();
+}
+
+/// It is part of the test above, which lowers the limit on files for all.
+fn strangers_in_every_place_keep_nobody_out() {
+    over_tcp(Backend::IoUring, async |rig| {
+        let listener = rig.server.listen(Server::echo().for_strangers());
+        let mut silent = Vec::new();
+        for _ in 0..MAX_CONNECTIONS {
+            silent.push(TcpStream::connect(listener.endpoint()).await.unwrap());
+        }
+        assert_echoes(&*rig.client.connect(&listener).await, numbered(PLAIN, 0, 0)).await;
+        assert_closed_unanswered(&silent[0]).await;
     });
 }

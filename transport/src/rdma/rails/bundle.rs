@@ -1,8 +1,9 @@
 //! The caller's rails: opening them, and choosing one for each call.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::VecDeque;
 use std::future::pending;
+use std::io;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -11,12 +12,12 @@ use penstock_runtime::{Signal, Task, sleep, spawn};
 
 use super::paths::{self, Path};
 use super::{FIRST_RAIL, MAX_RAILS};
-use crate::Endpoint;
 use crate::rdma::device::Devices;
-use crate::rdma::dial::{self, Line};
-use crate::rdma::frame::{Join, Terms};
+use crate::rdma::dial::{self, Joining, Line};
+use crate::rdma::frame::Terms;
 use crate::rdma::link::{Ending, Link};
 use crate::rdma::ports;
+use crate::{Endpoint, Reach};
 
 /// A call that lends less stays on the first link, which answers sooner.
 const MIN_BOOKING_BYTES: usize = 32 << 10;
@@ -29,6 +30,8 @@ pub struct Bundle {
     first: Rc<Rail>,
     /// The first too. The one that was booked longest ago is in front.
     rails: RefCell<VecDeque<Rc<Rail>>>,
+    /// If there is one, all memory is lent on it.
+    confined: OnceCell<Rc<Rail>>,
     moved_bytes: Cell<usize>,
     warmed_up: Signal,
 }
@@ -51,6 +54,7 @@ impl Bundle {
         Self {
             rails: RefCell::new([first.clone()].into()),
             first,
+            confined: OnceCell::new(),
             moved_bytes: Cell::new(0),
             warmed_up: Signal::default(),
         }
@@ -58,8 +62,8 @@ impl Bundle {
 
     /// The least loaded rail. Equals take turns.
     pub fn book(&self, bytes: usize) -> Booking {
-        let mut rail = self.first.clone();
-        if bytes >= MIN_BOOKING_BYTES {
+        let mut rail = self.confined.get().unwrap_or(&self.first).clone();
+        if bytes >= MIN_BOOKING_BYTES && !self.is_confined() {
             let mut rails = self.rails.borrow_mut();
             let sound = (0..rails.len()).filter(|&index| rails[index].link.is_sound());
             let least = sound.min_by_key(|&index| rails[index].booked_bytes.get());
@@ -85,8 +89,25 @@ impl Bundle {
         self.rails.borrow().iter().for_each(|rail| rail.link.close());
     }
 
-    /// Opens rails, and opens them again when they fail. No call waits for that.
-    pub async fn grow(&self, devices: Rc<Devices>, peer: Endpoint, terms: Terms) -> Ending {
+    pub fn is_confined(&self) -> bool {
+        self.confined.get().is_some()
+    }
+
+    /// For a server that is not trusted with the pool: opens the one rail that it is lent memory
+    /// on, beside the first link, and fails when that does.
+    pub async fn confine(&self, devices: &Devices, peer: Endpoint, terms: &Terms) -> Ending {
+        let (source, number) = (self.first.link.id.local_address()?.ip(), FIRST_RAIL + 1);
+        let joining = Joining { terms, rail: number, reach: Reach::Messages };
+        let opened = dial::open_line(devices, Some(source), peer, Some(joining)).await;
+        let (line, _) = opened.map_err(io::Error::other)?;
+        let rail = Rc::new(Rail { number, link: line.link.clone(), booked_bytes: Cell::new(0) });
+        self.rails.borrow_mut().push_back(self.confined.get_or_init(|| rail).clone());
+        self.first.link.changed.notify();
+        line.watch().await
+    }
+
+    /// Opens rails to the pool, and opens them again when they fail. No call waits for that.
+    pub async fn grow(&self, devices: Rc<Devices>, peer: Endpoint, terms: &Terms) -> Ending {
         self.warmed_up.until(|| self.moved_bytes.get() >= WARM_UP_BYTES).await;
         let Some(first) = self.first_path(&devices, peer) else {
             return pending().await;
@@ -95,8 +116,8 @@ impl Bundle {
             bundle: self,
             devices,
             first,
-            doors: [peer].into_iter().chain(terms.doors).collect(),
-            join: Join { token: terms.token, rail: FIRST_RAIL },
+            doors: [peer].into_iter().chain(terms.doors.iter().copied()).collect(),
+            join: Joining { terms, rail: FIRST_RAIL, reach: Reach::Pool },
             open: Vec::new(),
             hopeless: Vec::new(),
         };
@@ -124,7 +145,7 @@ struct Growth<'a> {
     first: Path,
     doors: Vec<Endpoint>,
     /// With the last number that a rail was given.
-    join: Join,
+    join: Joining<'a>,
     /// Each with the task that ends when the rail does.
     open: Vec<(Path, Task<()>)>,
     /// Paths that are not tried again: the server turned them down, or no router is known to exist.

@@ -4,6 +4,8 @@
 //! the session are as with one port. A rail is a further link that carries only RDMA READs and
 //! WRITEs: the caller lends a call's memory on one rail, and names it in the call.
 //!
+//! A server that is not trusted with the caller's pool gets one confined rail, and no others.
+//!
 //! The server opens `doors` on its other ports. The caller finds `paths` to them and keeps a
 //! `bundle` of rails, which meet again in the server's `junction`.
 

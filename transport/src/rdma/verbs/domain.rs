@@ -1,4 +1,4 @@
-//! An open device, its limits, and the protection domain that one shard keeps on it.
+//! An open device, its limits, and a protection domain on it.
 
 use std::ffi::CStr;
 use std::ptr::NonNull;

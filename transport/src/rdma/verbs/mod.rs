@@ -8,6 +8,7 @@
 mod cm;
 mod completion;
 mod domain;
+mod loan;
 mod queue_pair;
 mod receive_queue;
 mod region;
@@ -18,6 +19,7 @@ use std::ptr::{self, NonNull};
 pub use cm::{CmId, Event, Offer};
 pub use completion::{Completion, CompletionQueue};
 pub use domain::{Context, Domain, Mtu};
+pub use loan::Lent;
 pub use queue_pair::{QueuePair, Role, SEND_QUEUE_DEPTH, Work};
 pub use receive_queue::ReceiveQueue;
 pub use region::{Extent, Region, Room, Span};

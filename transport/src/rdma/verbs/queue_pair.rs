@@ -22,7 +22,7 @@ const INLINE_BYTES: [usize; 3] = [256, 64, 0];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Role {
-    /// Lets the peer read and write the memory that it is lent.
+    /// Grants no remote access until [`QueuePair::grant_access`].
     Caller,
     /// Grants no remote access.
     Server,
@@ -44,6 +44,18 @@ pub enum Work {
     },
 }
 
+impl Work {
+    pub fn bytes(&self) -> usize {
+        match self {
+            Self::SendInline(bytes) => bytes.len(),
+            Self::Send(spans) | Self::Write { from: spans, .. } => {
+                spans.iter().map(Span::len).sum()
+            }
+            Self::Read { from, .. } => from.bytes as usize,
+        }
+    }
+}
+
 /// Each request carries a `T`, which is dropped when the request has ended.
 pub struct QueuePair<T> {
     raw: NonNull<sys::ibv_qp>,
@@ -54,28 +66,31 @@ pub struct QueuePair<T> {
     posted: VecDeque<(Work, T)>,
     completed: u64,
     domain: Rc<Domain>,
-    _queues: (Rc<CompletionQueue>, Rc<ReceiveQueue>),
+    _queues: (Rc<CompletionQueue>, Option<Rc<ReceiveQueue>>),
 }
 
 impl<T> QueuePair<T> {
+    /// Without `receives`, it takes no SENDs.
     pub fn new(
         domain: &Rc<Domain>,
         completions: &Rc<CompletionQueue>,
-        receives: &Rc<ReceiveQueue>,
+        receives: Option<&Rc<ReceiveQueue>>,
         role: Role,
     ) -> io::Result<Self> {
         let max_gather = MAX_GATHER.min(domain.limits.max_sge as usize);
+        // Some devices refuse a receive queue of no entries.
+        let own_receives = u32::from(receives.is_none());
         let create = |inline_bytes: usize| {
             let mut wanted = sys::ibv_qp_init_attr {
                 qp_context: ptr::null_mut(),
                 send_cq: completions.raw.as_ptr(),
                 recv_cq: completions.raw.as_ptr(),
-                srq: receives.raw.as_ptr(),
+                srq: receives.map_or(ptr::null_mut(), |receives| receives.raw.as_ptr()),
                 cap: sys::ibv_qp_cap {
                     max_send_wr: SEND_QUEUE_DEPTH as u32,
-                    max_recv_wr: 0,
+                    max_recv_wr: own_receives,
                     max_send_sge: max_gather as u32,
-                    max_recv_sge: 0,
+                    max_recv_sge: own_receives,
                     max_inline_data: inline_bytes as u32,
                 },
                 qp_type: sys::ibv_qp_type::IBV_QPT_RC,
@@ -96,7 +111,7 @@ impl<T> QueuePair<T> {
             posted: VecDeque::new(),
             completed: 0,
             domain: domain.clone(),
-            _queues: (completions.clone(), receives.clone()),
+            _queues: (completions.clone(), receives.cloned()),
         })
     }
 
@@ -136,18 +151,28 @@ impl<T> QueuePair<T> {
         if let Some(Mtu(mtu)) = mtu {
             attributes.path_mtu = attributes.path_mtu.min(mtu.into());
         }
+        attributes.qp_access_flags = 0;
         if self.role == Role::Server {
             // Linux's 9P client asks for none, so that one lost packet would end the connection.
             attributes.retry_cnt = RETRIES;
-            attributes.qp_access_flags = 0;
             attributes.max_dest_rd_atomic = 0;
             attributes.max_rd_atomic = attributes.max_rd_atomic.min(self.domain.read_depth());
-        } else {
-            attributes.qp_access_flags =
-                (Access::IBV_ACCESS_REMOTE_READ | Access::IBV_ACCESS_REMOTE_WRITE).0;
         }
         // SAFETY: the attributes are plain numbers, which the kernel checks.
         check(unsafe { sys::ibv_modify_qp(self.raw.as_ptr(), &mut attributes, mask) })
+    }
+
+    /// Lets the peer of a started queue pair read and write all that is registered in its domain.
+    /// Keys are short enough to guess, so they keep nothing from it.
+    pub fn grant_access(&self) -> io::Result<()> {
+        // SAFETY: zeroes are valid attributes, and the mask selects only the flags.
+        unsafe {
+            let mut attributes: sys::ibv_qp_attr = mem::zeroed();
+            attributes.qp_access_flags =
+                (Access::IBV_ACCESS_REMOTE_READ | Access::IBV_ACCESS_REMOTE_WRITE).0;
+            let mask = sys::ibv_qp_attr_mask::IBV_QP_ACCESS_FLAGS.0 as i32;
+            check(sys::ibv_modify_qp(self.raw.as_ptr(), &mut attributes, mask))
+        }
     }
 
     /// Stops the traffic, and has the device report the receive that it was part-way through.
@@ -200,12 +225,12 @@ impl<T> QueuePair<T> {
         Ok(())
     }
 
-    /// Lets go of the request that `completion` reports.
-    pub fn retire(&mut self, completion: &Completion) {
-        if (completion.0.qp_num, completion.0.wr_id) == (self.number(), self.completed) {
-            self.posted.pop_front();
-            self.completed += 1;
-        }
+    /// Gives back the request that `completion` reports.
+    pub fn retire(&mut self, completion: &Completion) -> Option<Work> {
+        let is_next = (completion.0.qp_num, completion.0.wr_id) == (self.number(), self.completed);
+        let (work, _) = self.posted.pop_front_if(|_| is_next)?;
+        self.completed += 1;
+        Some(work)
     }
 }
 

@@ -140,6 +140,16 @@ impl Room {
         unsafe { self.addresses.start.cast::<u64>().read_volatile() }
     }
 
+    pub fn truncate(&mut self, len: usize) {
+        self.buffer.truncate(len);
+        self.addresses = self.buffer.as_mut_ptr_range();
+    }
+
+    pub(super) fn wipe(&mut self) {
+        self.buffer.fill(0);
+        self.addresses = self.buffer.as_mut_ptr_range();
+    }
+
     pub fn into_buffer(self) -> Buffer {
         self.buffer
     }

@@ -30,6 +30,8 @@ fn each_size_takes_its_verbs_and_pooled_payloads_are_never_copied() {
         let channel = &*rig.client.connect(&listener).await;
         let pooled = |len| message(BULK, 100, rig.client.pooled(&noise(0, len)));
         let foreign = |len| message(BULK, 100, noise(0, len));
+        // The first call follows the offer of a pulse.
+        cost(channel, pooled(0)).await;
         assert_eq!(cost(channel, pooled(0)).await, [2, 2, 0, 0, 0, 0, 0]);
         assert_eq!(cost(channel, pooled(4 * KIB)).await, [2, 0, 0, 0, 0, 0, 0]);
         assert_eq!(cost(channel, pooled(MIB)).await, [2, 2, 1, MIB, 1, MIB, 0]);

@@ -2,11 +2,13 @@
 
 mod counters;
 mod fallback;
+mod mock;
 mod paths;
 mod processes;
 mod rails;
+mod reach;
 mod rogue;
-// The rogue peer is built from the transport's own wrappers, and needs only some of them.
+// The rogue and the mock are built from the transport's own wrappers, and need only some of them.
 #[allow(dead_code, unused_imports)]
 #[path = "../../../src/rdma/verbs/mod.rs"]
 mod verbs;

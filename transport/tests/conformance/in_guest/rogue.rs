@@ -5,12 +5,13 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::PoisonError;
 
-use penstock_runtime::Pool;
+use penstock_runtime::{Counter, Pool};
 use penstock_transport::{MAX_HEAD_BYTES, MAX_PAYLOAD_BYTES, Preference, STALL_LIMIT};
 
 use super::verbs::{CmId, CompletionQueue, Domain, Event, Extent, Offer, QueuePair};
 use super::verbs::{ReceiveQueue, Region, Role, Room, Work};
 use super::{RNR_COUNTERS, node, over_rdma, rnr_events};
+use crate::fairness::SLOW_CLIENTS;
 use crate::guest;
 use crate::rig::{self, BULK, KIB, MIB, PLAIN, Server, assert_echoes, eventually, numbered};
 
@@ -44,18 +45,21 @@ impl Rogue {
         let region = Region::register(&domain, Pool::new(256 * KIB).unwrap()).unwrap();
         let completions = Rc::new(CompletionQueue::new(&domain).unwrap());
         let receives = Rc::new(ReceiveQueue::new(&domain, 8).unwrap());
-        let queue_pair = QueuePair::new(&domain, &completions, &receives, Role::Caller).unwrap();
+        let queue_pair =
+            QueuePair::new(&domain, &completions, Some(&receives), Role::Caller).unwrap();
         let (lent, mtu) = (room(&region, 16 * KIB), id.port_mtu().unwrap());
+        let join = join.map(|join| (join, lent.lend(), false));
         let offer = Offer {
             queue_pair_number: queue_pair.number(),
             read_depth: 1,
-            private_data: &borsh::to_vec(&(b"PNSK", version, mtu, lent.lend(), join)).unwrap(),
+            private_data: &borsh::to_vec(&(b"PNSK", version, mtu, join)).unwrap(),
         };
         id.connect(&offer).unwrap();
         if let Event::Rejected(reason) = id.event().await.unwrap() {
             return Err(String::from_utf8_lossy(&reason).into());
         }
         queue_pair.start(&id, mtu).unwrap();
+        queue_pair.grant_access().unwrap();
         id.establish().unwrap();
         let mut rogue = Self { queue_pair, id, completions, receives, region, lent };
         rogue.send(&vec![0; mtu.bytes()]);
@@ -79,14 +83,14 @@ impl Rogue {
     }
 }
 
-fn room(region: &Rc<Region>, len: usize) -> Room {
+pub fn room(region: &Rc<Region>, len: usize) -> Room {
     region.room(region.pool().try_allocate(len).unwrap()).unwrap()
 }
 
 /// A call with tag 7 on the first link, that offers no room for its reply.
 fn call(carried: &[u8], head: impl borsh::BorshSerialize, lent: &[Extent]) -> Vec<u8> {
     let frame = (7u16, 1u16, 0u16, MIB as u32, None::<Extent>, head, lent, carried.len() as u16);
-    [carried, &borsh::to_vec(&frame).unwrap()].concat()
+    [carried, &[0], &borsh::to_vec(&frame).unwrap()].concat()
 }
 
 fn here(head: &[u8]) -> (u8, &[u8]) {
@@ -129,7 +133,7 @@ fn a_malformed_or_oversized_call_closes_only_its_connection() {
         // The lent head begins with a zero, not with this kind.
         |lent| call(b"", (1u8, PLAIN, lent), &[]),
         // It names a rail that was never opened.
-        |_| [&[7, 0, 1, 0, 1], &call(b"", here(&[PLAIN]), &[])[5..]].concat(),
+        |_| [&[0, 7, 0, 1, 0, 1], &call(b"", here(&[PLAIN]), &[])[6..]].concat(),
         // The echo of this needs room.
         |lent| call(b"", here(&[BULK]), &[lent]),
     ];
@@ -167,6 +171,18 @@ fn a_rail_without_its_connections_token_is_refused() {
 }
 
 #[test]
+fn a_stranger_may_lend_nothing() {
+    over_rdma(async |rig| {
+        let listener = rig.server.listen(Server::echo().for_strangers());
+        let mut rogue = Rogue::connect(listener.endpoint(), 1).await.unwrap();
+        let reads = Counter("rdma_reads").get();
+        rogue.send(&call(b"", (1u8, 0u8, Extent { bytes: 8, ..rogue.lent.lend() }), &[]));
+        rogue.assert_disconnected().await;
+        assert_eq!(Counter("rdma_reads").get(), reads);
+    });
+}
+
+#[test]
 fn a_server_grants_no_remote_access() {
     over_rdma(async |rig| {
         let listener = rig.server.listen(Server::echo());
@@ -183,7 +199,8 @@ fn a_server_grants_no_remote_access() {
 #[test]
 fn callers_that_overrun_their_credits_or_take_no_replies_are_dropped() {
     let case = async |rig: &rig::Rig| {
-        let listener = rig.server.listen(Server::echo());
+        let part = rig.server.pool.carve(256 * KIB);
+        let listener = rig.server.listen(Server::echo().with_pool(BULK + 1, part.clone()));
         let bystander = rig.client.connect(&listener).await;
         let before = rnr_events();
         let mut deaf = Rogue::connect(listener.endpoint(), 1).await.unwrap();
@@ -196,6 +213,19 @@ fn callers_that_overrun_their_credits_or_take_no_replies_are_dropped() {
             rogue.assert_disconnected().await;
         }
         assert!(rnr_events() > before, "the counters that the other tests trust do count");
+        assert_eq!(SLOW_CLIENTS.get(), 0, "nobody was waiting");
+
+        // The READ of its second call is stuck behind the reply to its first.
+        let mut hoarder = Rogue::connect(listener.endpoint(), 1).await.unwrap();
+        let before = rnr_events();
+        hoarder.send(&call(b"", here(&[PLAIN]), &[]));
+        eventually(|| rnr_events() > before).await;
+        let all = Extent { bytes: part.bytes() as u32, ..hoarder.lent.lend() };
+        hoarder.send(&call(b"", here(&[BULK + 1]), &[all]));
+        eventually(|| part.free_bytes() == 0).await;
+        assert_echoes(&*bystander, numbered(BULK + 1, 0, 16 * KIB)).await;
+        assert_eq!(SLOW_CLIENTS.get(), 1);
+        hoarder.assert_disconnected().await;
     };
     guest::run(|| {
         let _alone = RNR_COUNTERS.write().unwrap_or_else(PoisonError::into_inner);
