@@ -7,7 +7,7 @@ use bytes::Bytes;
 use futures::future::{join, join_all};
 use penstock_cluster::OsdId;
 use penstock_liop::{Mutation, Operation, Query};
-use penstock_runtime::{POISON, poison_buffers, sleep};
+use penstock_runtime::{POISON, Pool, poison_buffers, sleep};
 use penstock_sim::{Cluster, POOL, Shape, simulate};
 
 use crate::rig::*;
@@ -40,6 +40,7 @@ async fn change_and_compare(cluster: &Cluster, model: &mut Vec<u8>, random: &mut
 #[test]
 fn what_a_buffer_held_before_reaches_no_reader_and_no_drive() {
     poison_buffers();
+    assert_eq!(*Pool::new(1).unwrap().try_allocate(POISON.len()).unwrap(), POISON);
     for shape in [Shape::default(), Shape::coded(2, 1)] {
         simulate(0, Shape { min_size: Some(2), ..shape }, async |cluster| {
             let (mut model, mut random) = (Vec::new(), fastrand::Rng::with_seed(1));
