@@ -8,6 +8,7 @@
 mod auto;
 mod connections;
 mod error;
+mod fair;
 mod guard;
 mod interface;
 mod memory;
@@ -20,10 +21,11 @@ pub mod wire;
 pub use auto::{Preference, UnknownPreference, open};
 pub use connections::Connections;
 pub use error::Error;
-pub use guard::{Secrecy, Trust, delegate, guard};
+pub use fair::{Account, Share, Shares};
+pub use guard::{Secrecy, Trust, delegate, guard, unguarded};
 pub use interface::{
     Admission, Call, Channel, Endpoint, Fabric, Listener, MAX_CALLS_IN_FLIGHT, MAX_CONNECTIONS,
-    Network, Request, Route, STALL_LIMIT, Service, Session,
+    Network, Reach, Request, Route, STALL_LIMIT, Service, Session,
 };
 pub use memory::MemoryNetwork;
 pub use message::{
@@ -32,6 +34,8 @@ pub use message::{
 use peer::Pass;
 pub use peer::Peer;
 pub use penstock_auth::SEAL_BYTES;
+#[doc(hidden)]
+pub use rdma::frames as rdma_frames;
 pub use rdma::{
     Gid, PLAIN_RDMA_MESSAGE_BYTES, RdmaPort, listen_for_plain_rdma, rdma_addresses, rdma_ports,
 };

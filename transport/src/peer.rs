@@ -9,6 +9,8 @@ use penstock_runtime::wall_clock;
 #[derive(Clone, Debug)]
 pub struct Peer {
     pub address: SocketAddr,
+    /// The address of this server at which it was reached, if that was over RDMA.
+    pub rdma_door: Option<SocketAddr>,
     /// `None` where there is no guard, and peers are admitted by their addresses alone.
     pub(crate) pass: Option<Rc<Pass>>,
 }
@@ -30,6 +32,11 @@ impl Peer {
         self.ticket().map_or(&Rights::Monitor, |ticket| &ticket.rights)
     }
 
+    /// The server's, which signs for it. `None` without a guard.
+    pub fn notary(&self) -> Option<&Notary> {
+        self.pass.as_ref().map(|pass| &*pass.notary)
+    }
+
     /// For this peer's principal. `None` if the server may not sign for the file's dataset.
     pub fn sign(&self, capability: Capability) -> Option<Vec<u8>> {
         let Pass { ticket, notary } = &**self.pass.as_ref()?;
@@ -45,6 +52,11 @@ impl Peer {
 
 impl From<SocketAddr> for Peer {
     fn from(address: SocketAddr) -> Self {
-        Self { address, pass: None }
+        Self { address, rdma_door: None, pass: None }
     }
+}
+
+/// Whether these are the rights of one of the cluster's own daemons, which are trusted with all data.
+pub(crate) fn is_daemon(rights: &Rights) -> bool {
+    matches!(rights, Rights::Monitor | Rights::Osd | Rights::Proxy)
 }
