@@ -71,7 +71,7 @@ impl Server {
     }
 
     /// What the kernel has from a listing may be older than the last `close` elsewhere.
-    fn expire_attributes(&self, inode: Inode) {
+    pub fn expire_attributes(&self, inode: Inode) {
         if let Some(notifier) = self.notifier.get() {
             // It fails only if the kernel has nothing to forget. A negative offset spares the pages.
             let _ = notifier.inval_inode(self.numbering.node(inode), -1, 0);

@@ -233,7 +233,7 @@ impl Contents {
         self.report(round).await;
     }
 
-    fn send(self: &Rc<Self>, batches: Vec<Batch>) {
+    pub(super) fn send(self: &Rc<Self>, batches: Vec<Batch>) {
         for batch in batches {
             self.forget_read_ahead(&batch.file_span);
             let number = self.flights_sent.replace(self.flights_sent.get() + 1);

@@ -84,6 +84,11 @@ impl FileSystem {
         self.0.proxies.root()
     }
 
+    /// How much written data has been copied into the client's buffers.
+    pub fn copied_bytes(&self) -> u64 {
+        self.0.budget.copied_bytes()
+    }
+
     pub async fn open_file(
         &self,
         caller: &Credentials,

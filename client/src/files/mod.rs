@@ -11,6 +11,7 @@ mod file;
 mod filesystem;
 mod holdings;
 mod layouts;
+mod lending;
 mod line;
 mod link;
 mod locks;

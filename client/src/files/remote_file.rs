@@ -1,6 +1,6 @@
 //! An open file, for threads other than its shard's.
 
-use penstock_p9p::{OpenFlags, SetId};
+use penstock_p9p::{OpenFlags, SetId, Time};
 
 use super::write_behind::Writer;
 use super::{Backlog, File, Piece};
@@ -40,6 +40,17 @@ impl RemoteFile {
     /// and heed the answer: nothing else bounds the client's memory.
     pub fn write(&self, offset: u64, data: &[u8], set_id: SetId) -> Result<Backlog, Error> {
         self.writer.write(offset, data, set_id)
+    }
+
+    /// As [`write`](Self::write), for a write that a program made at an earlier time.
+    pub fn write_as_of(
+        &self,
+        at: Time,
+        offset: u64,
+        data: &[u8],
+        set_id: SetId,
+    ) -> Result<Backlog, Error> {
+        self.writer.write_as_of(at, offset, data, set_id)
     }
 
     /// As [`write`](Self::write), at the end of the file, and says where that was. It takes nothing

@@ -67,15 +67,28 @@ impl Batch {
 
     /// Copies `data`, the bytes of `extent`, over whatever the batch holds for them.
     pub fn write(&mut self, extent: Extent, data: &[u8]) {
+        self.cover(extent);
+        self.charge.budget().note_copy(data.len());
+        let mut done = 0;
+        while done < data.len() {
+            done += self.write_some(extent.object_offset + done as u64, &data[done..]);
+        }
+    }
+
+    /// Takes `data`, the bytes of `extent`, without a copy. The batch must hold none of them yet.
+    pub fn borrow(&mut self, extent: Extent, data: Bytes) {
+        self.cover(extent);
+        self.written_bytes += extent.bytes;
+        let chunk = Chunk { used_bytes: data.len(), memory: Memory::Lent(data) };
+        self.chunks.insert(extent.object_offset, chunk);
+    }
+
+    fn cover(&mut self, extent: Extent) {
         if self.chunks.is_empty() {
             self.file_span.start = extent.file_offset;
         }
         self.file_span.start = self.file_span.start.min(extent.file_offset);
         self.file_span.end = self.file_span.end.max(extent.file_offset + extent.bytes);
-        let mut done = 0;
-        while done < data.len() {
-            done += self.write_some(extent.object_offset + done as u64, &data[done..]);
-        }
     }
 
     /// Copies as much as fits in the chunk for `offset`, or else makes that chunk.

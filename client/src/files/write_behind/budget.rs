@@ -30,6 +30,7 @@ pub struct Budget {
     held_bytes: AtomicUsize,
     /// Staged. Nothing gives these back until they are sent.
     unsent_bytes: AtomicUsize,
+    copied_bytes: AtomicU64,
     /// Counts the times that every file was asked to send all it has.
     sweeps: AtomicU64,
     swept: Event,
@@ -43,6 +44,7 @@ impl Budget {
             pool,
             held_bytes: AtomicUsize::new(0),
             unsent_bytes: AtomicUsize::new(0),
+            copied_bytes: AtomicU64::new(0),
             sweeps: AtomicU64::new(0),
             swept: Event::new(),
             freed: Event::new(),
@@ -76,6 +78,14 @@ impl Budget {
             }
             freed.await;
         }
+    }
+
+    pub fn note_copy(&self, bytes: usize) {
+        self.copied_bytes.fetch_add(bytes as u64, SeqCst);
+    }
+
+    pub fn copied_bytes(&self) -> u64 {
+        self.copied_bytes.load(SeqCst)
     }
 
     pub fn sweeps(&self) -> u64 {
@@ -137,6 +147,8 @@ pub enum Memory {
     Pool(Buffer),
     /// For when many writers pass the limit together, or the pool's free pages are scattered.
     Heap(Vec<u8>),
+    /// The writer's own, in a batch that is sent without being staged.
+    Lent(Bytes),
 }
 
 impl Memory {
@@ -144,6 +156,7 @@ impl Memory {
         match self {
             Self::Pool(buffer) => buffer,
             Self::Heap(bytes) => bytes,
+            Self::Lent(_) => unreachable!("only a staged batch is written to"),
         }
     }
 
@@ -151,6 +164,7 @@ impl Memory {
         match self {
             Self::Pool(buffer) => buffer.freeze(),
             Self::Heap(bytes) => bytes.into(),
+            Self::Lent(bytes) => bytes,
         }
     }
 }

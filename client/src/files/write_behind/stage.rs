@@ -7,6 +7,7 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::SystemTime;
 
+use bytes::Bytes;
 use event_listener::Event;
 use futures::future::{pending, select};
 use penstock_p9p::{Attributes, Errno, OpenFlags, Revision, SetId, Time};
@@ -228,7 +229,38 @@ impl Writer {
     }
 
     pub fn write(&self, offset: u64, data: &[u8], set_id: SetId) -> Result<Backlog, Error> {
-        self.copy(self.admit()?, offset, data, set_id)
+        self.write_as_of((self.clock)(), offset, data, set_id)
+    }
+
+    pub fn write_as_of(
+        &self,
+        at: Time,
+        offset: u64,
+        data: &[u8],
+        set_id: SetId,
+    ) -> Result<Backlog, Error> {
+        self.copy(self.admit()?, at, offset, data, set_id)
+    }
+
+    /// Makes batches that borrow `data`. The caller must send them at once.
+    pub fn lend(&self, start: u64, mut data: Bytes) -> Result<Vec<Batch>, Error> {
+        let Stage { stretches, budget, .. } = &*self.stage;
+        let mut state = self.admit()?;
+        let end = start.saturating_add(data.len() as u64);
+        if end > stretches.layout.max_file_bytes() {
+            return Err(Errno::EFBIG.into());
+        }
+        let (revision, at, set_id) = (state.revision, (self.clock)(), SetId::Keep);
+        let mut batches = BTreeMap::new();
+        for (stretch, extent) in stretches.cut(start..end) {
+            let written = Written { end: extent.file_offset + extent.bytes, revision, at, set_id };
+            state.size = state.size.max(end);
+            let new = || Batch::new(stretch, budget.clone(), written);
+            let batch = batches.entry(stretch).or_insert_with(new);
+            batch.borrow(extent, data.split_to(extent.bytes as usize));
+            batch.written = batch.written.and(written);
+        }
+        Ok(batches.into_values().collect())
     }
 
     /// Says where the data went. It takes none unless this client has the append token.
@@ -244,7 +276,7 @@ impl Writer {
         }
         state.appending = Some(piece).filter(|&it| it == Piece::MayContinue || !state.is_last_call);
         let offset = state.size;
-        Ok(Some((offset, self.copy(state, offset, data, set_id)?)))
+        Ok(Some((offset, self.copy(state, (self.clock)(), offset, data, set_id)?)))
     }
 
     fn admit(&self) -> Result<MutexGuard<'_, State>, Error> {
@@ -258,6 +290,7 @@ impl Writer {
     fn copy(
         &self,
         mut state: MutexGuard<'_, State>,
+        at: Time,
         start: u64,
         mut data: &[u8],
         set_id: SetId,
@@ -271,7 +304,7 @@ impl Writer {
         if must_ring {
             state.sweeps = budget.sweeps();
         }
-        let (revision, at) = (state.revision, (self.clock)());
+        let revision = state.revision;
         for (stretch, extent) in stretches.cut(start..end) {
             let written = Written { end: extent.file_offset + extent.bytes, revision, at, set_id };
             state.size = state.size.max(end);
