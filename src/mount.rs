@@ -17,6 +17,12 @@ pub struct Args {
     /// Refuse every change
     #[arg(long)]
     read_only: bool,
+    /// The key file of an encrypted file system [default: from PENSTOCK_DATASET_KEY]
+    #[arg(long, value_name = "FILE")]
+    dataset_key: Option<PathBuf>,
+    /// Mount an encrypted file system even without its key, to list, move and remove files
+    #[arg(long, conflicts_with_all = ["dataset_key", "read_only"])]
+    allow_no_key: bool,
     /// Serve from this process, until the directory is unmounted
     #[arg(long)]
     foreground: bool,
@@ -26,8 +32,13 @@ pub struct Args {
 }
 
 pub fn run(args: Args, config: &Config) -> Result<()> {
-    let access = if args.read_only { Access::ReadOnly } else { Access::ReadWrite };
-    let mount = || Mount::new(config, args.filesystem.as_deref(), &args.dir, access);
+    let access = match args {
+        Args { read_only: true, .. } => Access::ReadOnly,
+        Args { allow_no_key: true, .. } => Access::KeyOptional,
+        Args { .. } => Access::ReadWrite,
+    };
+    let (filesystem, key_file) = (args.filesystem.as_deref(), args.dataset_key.as_deref());
+    let mount = || Mount::new(config, filesystem, &args.dir, access, key_file);
     if args.foreground {
         return Ok(mount()?.serve()?);
     }

@@ -1,10 +1,12 @@
 //! Why a client's request failed.
 
+use std::path::PathBuf;
 use std::time::Duration;
 use std::{fmt, io};
 
+use penstock_auth::Fingerprint;
 use penstock_cluster::MonitorError;
-use penstock_liop::{ObjectName, PoolId, Version};
+use penstock_liop::{NO_KEY, ObjectName, PoolId, Version};
 use penstock_transport as transport;
 use penstock_transport::wire::Errno;
 
@@ -30,6 +32,14 @@ pub enum Error {
     NoFilesystem(String),
     #[error("the key gives no right to the file system {0:?}; ask the administrator for that")]
     NoRight(String),
+    #[error("the file system {filesystem:?} is encrypted and needs the key {needed}, but {cause}")]
+    NoKey { filesystem: String, needed: Fingerprint, cause: String },
+    #[error("the key file {} {cause}", file.display())]
+    KeyFile { file: PathBuf, cause: String },
+    #[error(
+        "the file system {0:?} is not encrypted; `penstock fs create --encrypt` makes one that is"
+    )]
+    NotEncrypted(String),
     #[error("no proxy serves {filesystem:?}: {cause}; `penstock status` says what is down")]
     NoProxy { filesystem: String, cause: String },
     #[error("the proxy cannot be understood: {0}")]
@@ -91,6 +101,8 @@ impl Error {
             Self::GaveUp { .. } => Errno::EAGAIN,
             Self::NoFilesystem(_) => Errno::ENODEV,
             Self::NoRight(_) | Self::Transport(transport::Error::Denied { .. }) => Errno::EACCES,
+            Self::NoKey { .. } | Self::KeyFile { .. } => NO_KEY,
+            Self::NotEncrypted(_) => Errno::EINVAL,
             Self::NoProxy { .. } | Self::Proxy(_) | Self::CannotStart(_) | Self::Stopped => {
                 Errno::EIO
             }

@@ -1,12 +1,15 @@
 //! File systems, and which proxy serves each of their districts.
 
+use std::path::PathBuf;
+
 use borsh::{BorshDeserialize, BorshSerialize};
+use penstock_auth::WrappedKey;
 use penstock_liop::{Epoch, PoolId};
 use penstock_p9p::{District, FilesystemId};
 use penstock_transport::Endpoint;
 
 use crate::protocol::Refusal;
-use crate::{ClusterMap, ProxyId};
+use crate::{Actor, ClusterMap, Config, ProxyId};
 
 /// With those that are being removed.
 pub const MAX_FILESYSTEMS: usize = 256;
@@ -28,6 +31,8 @@ pub struct Filesystem {
     /// By number: at least one, and never fewer than before. A proxy that goes down keeps its
     /// places until another is there to take them.
     pub districts: Vec<Option<ActiveProxy>>,
+    /// If its files are encrypted, which is settled when it is made.
+    pub key: Option<WrappedKey>,
 }
 
 /// The one proxy that may serve a district.
@@ -61,6 +66,13 @@ impl Filesystem {
              restart the monitors first",
             self.name
         )))
+    }
+}
+
+impl Config {
+    /// Where a client looks for the key file of the encrypted file system of this name.
+    pub fn dataset_key_file(&self, name: &str) -> PathBuf {
+        self.key_file(Actor::Client).with_file_name("datasets").join(format!("{name}.key"))
     }
 }
 

@@ -28,7 +28,7 @@ impl ClusterMap {
             config.osds.iter().map(|osd| (osd.id, OsdInfo::new(osd.location.clone(), epoch)));
         let osds = osds.collect();
         Ok(Self {
-            format: MapFormat::V4,
+            format: MapFormat::V5,
             id,
             name: config.name.clone(),
             epoch,

@@ -33,7 +33,7 @@ pub const MAX_POOLS: usize = 256;
 #[borsh(use_discriminant = true)]
 #[repr(u8)]
 pub(crate) enum MapFormat {
-    V4 = 4,
+    V5 = 5,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]

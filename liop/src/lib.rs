@@ -8,6 +8,7 @@
 
 mod checksum;
 mod consistency;
+mod encrypted;
 mod ends;
 mod ids;
 mod message;
@@ -20,6 +21,7 @@ pub mod v1;
 
 pub use checksum::{BLOCK_BYTES, block_checksums, checksum};
 pub use consistency::{Acknowledge, Consistency, Progress, ROLLED_BACK, UNTRACEABLE};
+pub use encrypted::{CELL_BYTES, NO_KEY, Tail, cells_around};
 pub use ends::{CallError, Server, call, list, scrub, serve};
 pub use ids::{Epoch, Fid, MAX_NAME_BYTES, ObjectName, PoolId, RequestId, Version};
 pub use message::{

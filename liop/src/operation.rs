@@ -165,7 +165,8 @@ fn check_range(offset: u64, len: u64) -> Result<(), Errno> {
 
 fn check_guard(guard: &Guard) -> Result<(), Errno> {
     match guard {
-        Guard::Exists | Guard::Absent | Guard::VersionIs(_) => Ok(()),
+        Guard::Exists | Guard::Absent | Guard::VersionIs(_) | Guard::Encrypted => Ok(()),
+        Guard::DataIs { offset, data } => check_range(*offset, data.len() as u64),
         Guard::ValueIs { key, .. } | Guard::ValueAtMost { key, .. } => check_pair(key, &[]),
     }
 }

@@ -31,6 +31,11 @@ pub enum Guard {
     /// The key is absent, or its value sorts no later than this one. With big-endian tokens, it
     /// fences a writer that has been replaced.
     ValueAtMost { space: Space, key: Vec<u8>, value: Vec<u8> },
+    /// Holes, and what lies past the end, count as zeroes.
+    DataIs { offset: u64, data: Vec<u8> },
+    /// The object is of an encrypted file. Fails with `EACCES`, ahead of any other guard. Without
+    /// it, a read or a write of such an object fails with `ENOKEY`.
+    Encrypted,
 }
 
 /// Every mutation but `Remove` creates the object if it is absent.

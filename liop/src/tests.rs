@@ -148,6 +148,9 @@ fn version_2_steps_match_their_vectors() {
         "03 00 01000000 6b 00",
     );
     golden(Guard::ValueAtMost { space, key: k(), value: v() }, "04 01 01000000 6b 01000000 76");
+    golden(Guard::DataIs { offset: 1, data: v() }, "05 0100000000000000 01000000 76");
+    golden(Guard::Encrypted, "06");
+    golden(crate::Tail::at(17).mutation(), "06 00 04000000 7461696c 08000000 ffffffffffffffee");
 
     golden(Mutation::Create, "00");
     golden(Mutation::Append { len: 1, checksums: vec![2] }, "02 01000000 01000000 02000000");

@@ -25,11 +25,13 @@ pub struct Mount {
     client: Client,
 }
 
-/// What the kernel lets programs do in a mount.
+/// What programs may do in a mount.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
     ReadWrite,
     ReadOnly,
+    /// All that needs no key, if the file system is encrypted and its key cannot be found.
+    KeyOptional,
 }
 
 enum Ending {
@@ -38,7 +40,8 @@ enum Ending {
 }
 
 impl Mount {
-    /// Mounts the file system of this name, or the first in `config`.
+    /// Mounts the file system of this name, or the first in `config`. With a `key_file`, it must be
+    /// encrypted under that.
     ///
     /// Call it before starting any thread: it blocks the signals that `serve` waits for.
     pub fn new(
@@ -46,6 +49,7 @@ impl Mount {
         filesystem: Option<&str>,
         directory: &Path,
         access: Access,
+        key_file: Option<&Path>,
     ) -> Result<Self, Error> {
         mount_point::prepare(directory)?;
         let failed = |cause| Error::Mount { directory: directory.into(), cause };
@@ -58,7 +62,12 @@ impl Mount {
         }?;
         // Threads inherit the mask, so until the mount exists this one alone takes the signals.
         let _ = signals.thread_unblock();
-        let server = Server::new(&client, lock_flags);
+        let has_key = match key_file {
+            Some(file) => client.use_key_file(file),
+            None if access == Access::KeyOptional => Ok(()),
+            None => client.check_key(),
+        };
+        let server = has_key.and_then(|()| Server::new(&client, lock_flags));
         signals.thread_block().map_err(|it| failed(it.into()))?;
         let server = Arc::new(server?);
         let dispatcher = Dispatcher(server.clone());

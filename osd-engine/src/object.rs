@@ -1,11 +1,9 @@
-//! Answering guards and queries from one object in the local store.
+//! Answering queries from one object in the local store.
 
 use std::ops::Range;
 
 use bytes::Bytes;
-use penstock_liop::{
-    Answer, BLOCK_BYTES, Guard, Outcome, Query, Run, Space, Stat, Version, checksum,
-};
+use penstock_liop::{Answer, BLOCK_BYTES, Outcome, Query, Run, Space, Stat, Version, checksum};
 use penstock_runtime::{Buffer, Counter, Pool};
 use penstock_transport::Payload;
 use penstock_transport::wire::Errno;
@@ -70,30 +68,6 @@ impl Object<'_> {
         }
         whole.resize(len as usize, 0);
         Ok(whole.into())
-    }
-
-    pub async fn check(&self, guards: &[Guard]) -> Result<(), Failure> {
-        for guard in guards {
-            let (holds, otherwise) = match guard {
-                Guard::Exists => (self.stat().await?.is_some(), Errno::ENOENT),
-                Guard::Absent => (self.stat().await?.is_none(), Errno::EEXIST),
-                Guard::VersionIs(version) => (
-                    self.stat().await?.is_some_and(|stat| stat.version == *version),
-                    Errno::ECANCELED,
-                ),
-                Guard::ValueIs { space, key, value } => {
-                    (self.get(*space, key).await? == *value, Errno::ECANCELED)
-                }
-                Guard::ValueAtMost { space, key, value } => (
-                    self.get(*space, key).await?.is_none_or(|found| found <= *value),
-                    Errno::ECANCELED,
-                ),
-            };
-            if !holds {
-                return Err(otherwise.into());
-            }
-        }
-        Ok(())
     }
 
     pub async fn answer(

@@ -1,8 +1,11 @@
 //! `penstock fs`
 
 mod check;
+mod keys;
 mod remove;
 pub mod report;
+
+use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::builder::RangedI64ValueParser;
@@ -35,6 +38,10 @@ enum Action {
         #[arg(long, value_name = "N", value_parser = district_count())]
         districts: u8,
     },
+    /// Print which of your key files opens an encrypted file system
+    Key { name: String },
+    /// Put an encrypted file system under another key file
+    Rekey(keys::Rekey),
     /// Look for damage in a file system while it is in use
     Check(check::Args),
     /// Remove a file system and all its files
@@ -53,10 +60,13 @@ struct Create {
     /// The number of districts, each of which one proxy serves
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = district_count())]
     districts: u8,
+    /// Encrypt the contents of its files under this key file, which is made unless it exists
+    #[arg(long, value_name = "KEYFILE")]
+    encrypt: Option<PathBuf>,
 }
 
 impl Create {
-    fn spec(self, map: &ClusterMap) -> Result<FilesystemSpec> {
+    fn order(self, map: &ClusterMap) -> Result<Order> {
         let first = map.filesystems.first();
         let or_usual = |given: Option<String>, usual: Option<_>, flag| {
             given.or_else(|| Some(map.pool(usual?)?.name.clone())).with_context(|| {
@@ -64,12 +74,16 @@ impl Create {
             })
         };
         let (metadata_pool, data_pool) = first.map(|it| (it.metadata_pool, it.data_pool)).unzip();
-        Ok(FilesystemSpec {
+        let spec = FilesystemSpec {
             name: self.name,
             metadata_pool: or_usual(self.metadata_pool, metadata_pool, "--metadata-pool")?,
             data_pool: or_usual(self.data_pool, data_pool, "--data-pool")?,
             districts: self.districts,
-        })
+        };
+        match self.encrypt {
+            Some(file) => keys::creation(map, spec, &file),
+            None => Ok(Order::CreateFilesystem(spec)),
+        }
     }
 }
 
@@ -83,8 +97,15 @@ pub fn run(Args { action, json }: Args, config: &Config) -> Result<()> {
     };
     match action {
         Action::Create(create) => with_monitors(config, async |monitors| {
-            let spec = create.spec(&monitors.map())?;
-            change(monitors, spec.name.clone(), Order::CreateFilesystem(spec)).await
+            let (name, order) = (create.name.clone(), create.order(&monitors.map())?);
+            change(monitors, name, order).await
+        }),
+        Action::Key { name } => with_monitors(config, async |monitors| {
+            keys::show(named(&monitors.map(), &name)?, config, json)
+        }),
+        Action::Rekey(rekey) => with_monitors(config, async |monitors| {
+            let (name, order) = (rekey.name.clone(), rekey.order(&monitors.map(), config)?);
+            change(monitors, name, order).await
         }),
         Action::Set { name, districts } => with_monitors(config, async |monitors| {
             change(monitors, name.clone(), Order::SetDistricts { filesystem: name, districts })

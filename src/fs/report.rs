@@ -18,16 +18,17 @@ pub fn print(map: &ClusterMap, filesystems: &[Filesystem], remains: &[Remains]) 
             state(map, filesystem).into(),
             pool_name(map, filesystem.metadata_pool).into(),
             pool_name(map, filesystem.data_pool).into(),
+            filesystem.key.map_or("-".into(), |key| key.fingerprint.to_string()),
             filesystem.district_count().to_string(),
             output::words(filesystem.district_ids().map(proxy)),
         ]
     };
     let remains = remains.iter().map(|Remains { id, name, metadata_pool }| {
-        [name, &id.0.to_string(), "removing", pool_name(map, *metadata_pool), "-", "0", "-"]
+        [name, &id.0.to_string(), "removing", pool_name(map, *metadata_pool), "-", "-", "0", "-"]
             .map(String::from)
     });
     output::table(
-        ["FILESYSTEM", "ID", "STATE", "METADATA_POOL", "DATA_POOL", "DISTRICTS", "PROXIES"],
+        ["FILESYSTEM", "ID", "STATE", "METADATA_POOL", "DATA_POOL", "KEY", "DISTRICTS", "PROXIES"],
         filesystems.iter().map(row).chain(remains),
     )
 }
@@ -41,6 +42,7 @@ pub fn all_to_json(map: &ClusterMap) -> Value {
             "state": "removing",
             "metadata_pool": pool_name(map, remains.metadata_pool),
             "data_pool": null,
+            "key": null,
             "districts": [],
         })
     });
@@ -58,6 +60,7 @@ pub fn to_json(map: &ClusterMap, filesystem: &Filesystem) -> Value {
         "state": state(map, filesystem),
         "metadata_pool": pool_name(map, filesystem.metadata_pool),
         "data_pool": pool_name(map, filesystem.data_pool),
+        "key": filesystem.key.map(|key| key.fingerprint.to_string()),
         "districts": Value::from_iter(filesystem.district_ids().map(district)),
     })
 }

@@ -10,14 +10,17 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures::future::{join_all, join3};
-use penstock_liop::{Fid, ObjectName, Operation, Outcome, PoolId};
+use penstock_auth::FileCipher;
+use penstock_liop::{Fid, Guard, Mutation, ObjectName, Operation, Outcome, PoolId, Query};
 use penstock_p9p::message::Wrote;
 use penstock_p9p::{Attributes, Handle, Layout, OpenId, Opened, Revision, Time};
 use penstock_runtime::{Semaphore, Signal, sleep, spawn};
 
 use super::append::Token;
 use super::capabilities::{Capabilities, Purpose, Renewable};
+use super::encryption::EncryptedObject;
 use super::link::Link;
 use super::locks::{Locks, UnderLocks};
 use super::overlap;
@@ -40,6 +43,7 @@ pub struct Contents {
     pub capabilities: Rc<Capabilities>,
     /// They show the capability for looking and reading.
     pub objects: Objects,
+    cipher: Option<Box<FileCipher>>,
     /// The latest that the proxy has said. A size only grows within a revision, so the greatest
     /// pair is the latest, in whatever order the answers come.
     agreed: Cell<(Revision, u64)>,
@@ -67,7 +71,13 @@ struct Flight {
 }
 
 impl Contents {
-    pub fn new(opened: &Opened, objects: Objects, link: Rc<Link>, budget: Arc<Budget>) -> Self {
+    pub fn new(
+        opened: &Opened,
+        objects: Objects,
+        link: Rc<Link>,
+        budget: Arc<Budget>,
+        cipher: Option<Box<FileCipher>>,
+    ) -> Self {
         // The link to the proxy keeps the map fresh, and a miss would cost only some reads.
         let map = objects.monitors().map();
         let coding = map.pool(PoolId(opened.layout.pool)).and_then(|pool| pool.coding());
@@ -87,6 +97,7 @@ impl Contents {
             token: Token::default(),
             capabilities,
             objects,
+            cipher,
             agreed: Cell::default(),
             flights: RefCell::default(),
             flights_sent: Cell::new(0),
@@ -104,8 +115,40 @@ impl Contents {
         self.objects.operate(PoolId(self.layout.pool), &self.name_of(object), operation).await
     }
 
-    pub async fn write(self: &Rc<Self>, object: u32, change: Operation) -> Result<Outcome, Error> {
-        self.for_writing().operate(PoolId(self.layout.pool), &self.name_of(object), change).await
+    /// It may be short if the object ends first.
+    pub async fn read(&self, object: u32, span: Range<u64>) -> Result<Bytes, Error> {
+        if let Some(encrypted) = self.encrypted(&self.objects, object) {
+            return Box::pin(encrypted.read(span)).await;
+        }
+        let read = Query::Read { offset: span.start, len: (span.end - span.start) as u32 };
+        let outcome = self.query(object, Operation::query([read])).await?;
+        Ok(outcome.reads().next().unwrap_or_default().into_bytes())
+    }
+
+    /// Fails with `ENOENT` if the object is absent.
+    pub async fn punch(self: &Rc<Self>, object: u32, span: Range<u64>) -> Result<(), Error> {
+        let objects = self.for_writing();
+        if let Some(encrypted) = self.encrypted(&objects, object) {
+            return Box::pin(encrypted.punch(span)).await;
+        }
+        let punch = Mutation::Punch { offset: span.start, len: span.end - span.start };
+        let punch = Operation::mutate([punch]).only_if(Guard::Exists);
+        objects.operate(PoolId(self.layout.pool), &self.name_of(object), punch).await.map(drop)
+    }
+
+    async fn write(&self, objects: &Objects, batch: &mut Batch) -> Result<(), Error> {
+        if let Some(encrypted) = self.encrypted(objects, batch.object) {
+            return Box::pin(encrypted.write(&batch.take_runs())).await;
+        }
+        let (pool, name) = (PoolId(self.layout.pool), self.name_of(batch.object));
+        let write = |operation| objects.operate(pool, &name, operation);
+        let outcomes = join_all(batch.take_operations().into_iter().map(write)).await;
+        outcomes.into_iter().try_for_each(|outcome| outcome.map(drop))
+    }
+
+    fn encrypted<'a>(&'a self, objects: &'a Objects, index: u32) -> Option<EncryptedObject<'a>> {
+        let (cipher, pool) = (self.cipher.as_deref()?, PoolId(self.layout.pool));
+        Some(EncryptedObject { cipher, objects, pool, name: self.name_of(index), index })
     }
 
     /// For writes that rest on the locks that are held now. A batch is the only copy of its data,
@@ -248,17 +291,15 @@ impl Contents {
     async fn fly(self: Rc<Self>, objects: Objects, mut batch: Batch, number: u64, round: u64) {
         let object = batch.object;
         self.wait_behind(object, &batch.object_span(), number).await;
-        let (pool, name) = (PoolId(self.layout.pool), self.name_of(object));
-        let write = |operation| objects.operate(pool, &name, operation);
-        let outcomes = join_all(batch.take_operations().into_iter().map(write)).await;
+        let outcome = self.write(&objects, &mut batch).await;
         self.flights.borrow_mut().remove(&(object, number));
-        match outcomes.into_iter().find_map(Result::err) {
-            None => {
+        match outcome {
+            Ok(()) => {
                 let mut landed = self.landed.borrow_mut();
                 let total = landed.entry(round).or_insert(batch.written);
                 *total = total.and(batch.written);
             }
-            Some(error) => self.fail(error),
+            Err(error) => self.fail(error),
         }
         self.progress.notify();
     }

@@ -7,7 +7,6 @@ use std::rc::Rc;
 use bytes::Bytes;
 use futures::TryStreamExt;
 use futures::stream::FuturesUnordered;
-use penstock_liop::{Operation, Query};
 use penstock_p9p::Extent;
 
 use super::contents::Contents;
@@ -46,9 +45,5 @@ async fn read_object(
     let (object, offset) = (extents[0].object, extents[0].object_offset);
     let bytes: u64 = extents.iter().map(|extent| extent.bytes).sum();
     contents.landed_on(object, &(offset..offset + bytes)).await;
-    let len = bytes as u32;
-    let read = Operation::query([Query::Read { offset, len }]);
-    let outcome = contents.query(object, read).await?;
-    let data = outcome.reads().next().unwrap_or_default();
-    Ok((extents, data.into_bytes()))
+    Ok((extents, contents.read(object, offset..offset + bytes).await?))
 }

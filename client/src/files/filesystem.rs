@@ -7,12 +7,13 @@ use std::sync::Arc;
 
 use penstock_p9p::message::{Change, Create, Open};
 use penstock_p9p::{
-    Attributes, Changes, Credentials, Errno, Held, Inode, Mode, OpenFlags, OpenId, Opened,
-    RequestId,
+    Attributes, Changes, Credentials, Errno, FileKind, Held, Inode, Mode, OpenFlags, OpenId,
+    Opened, RequestId,
 };
 use penstock_runtime::{Pool, Signal, Task, spawn};
 
 use super::contents::Contents;
+use super::encryption::Encryption;
 use super::proxies::Proxies;
 use super::read_ahead::{Allowance, ReadAhead};
 use super::write_behind::Budget;
@@ -37,6 +38,7 @@ pub struct FileSystem(Rc<Shared>);
 struct Shared {
     objects: Objects,
     proxies: Proxies,
+    encryption: Encryption,
     budget: Arc<Budget>,
     allowance: Allowance,
     /// The proxy bounds them.
@@ -72,6 +74,7 @@ impl FileSystem {
             map.filesystem_named(name).ok_or_else(|| Error::NoFilesystem(name.into()))?;
         Ok(Self(Rc::new(Shared {
             proxies: Proxies::connect(objects.clone(), filesystem).await?,
+            encryption: Encryption::of(filesystem, objects.keyring()),
             objects,
             budget: Budget::new(buffers.write_behind),
             allowance: Allowance::new(buffers.read_ahead_bytes),
@@ -95,6 +98,11 @@ impl FileSystem {
         inode: Inode,
         flags: OpenFlags,
     ) -> Result<File, Error> {
+        if let Err(lack) = self.check_key()
+            && self.stat(inode).await?.mode.is(FileKind::File)
+        {
+            return Err(lack);
+        }
         let open = self.proxies().new_open_id();
         let call = |request| Open { request, caller: caller.clone(), inode, flags, open };
         if !flags.contains(OpenFlags::TRUNCATE) {
@@ -114,6 +122,7 @@ impl FileSystem {
         permissions: u32,
         flags: OpenFlags,
     ) -> Result<File, Error> {
+        self.check_key()?;
         // A truncation must come after this client's own writes, so the file must be known first.
         let mut may_exist = flags.contains(OpenFlags::TRUNCATE)
             && !flags.contains(OpenFlags::EXCLUSIVE)
@@ -192,6 +201,7 @@ impl FileSystem {
             shared.objects.clone(),
             shared.proxies.link(opened.attributes.inode.home()),
             shared.budget.clone(),
+            shared.encryption.cipher_for(opened.attributes.handle()),
         ));
         let entry =
             OpenInode { contents: contents.clone(), _tending: spawn(contents.clone().tend()) };
@@ -225,6 +235,9 @@ impl FileSystem {
         open: Option<OpenId>,
         changes: Changes,
     ) -> Result<Attributes, Error> {
+        if changes.size.is_some() {
+            self.check_key()?;
+        }
         let call = |request| Change { request, caller: caller.clone(), inode, open, changes };
         let changing = self.proxies().change_if(inode.home(), call, self.locks_kept(inode));
         let change = async { Ok(self.reconcile(changing.await?)) };
@@ -242,6 +255,10 @@ impl FileSystem {
 
     pub(super) fn proxies(&self) -> &Proxies {
         &self.0.proxies
+    }
+
+    pub(super) fn encryption(&self) -> &Encryption {
+        &self.0.encryption
     }
 
     fn contents(&self, inode: Inode) -> Option<Rc<Contents>> {

@@ -6,6 +6,7 @@
 mod append;
 mod capabilities;
 mod contents;
+mod encryption;
 mod fetch;
 mod file;
 mod filesystem;
@@ -27,6 +28,7 @@ mod write_behind;
 use std::ops::Range;
 
 pub use append::Piece;
+pub use encryption::{DATASET_KEY_VARIABLE, Keyring, key_file};
 pub use file::File;
 pub use filesystem::{Buffers, FileSystem};
 pub use layouts::NamedLayout;

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 
 use futures::{StreamExt, TryStreamExt, stream};
-use penstock_liop::{Answer, Guard, Mutation, ObjectName, Operation, PoolId, Query};
+use penstock_liop::{Answer, ObjectName, Operation, PoolId, Query};
 use penstock_p9p::message::Wrote;
 use penstock_p9p::{Attributes, Errno, SetId, Time};
 
@@ -117,14 +117,13 @@ impl File {
 
     async fn punch_objects(&self, range: &Range<u64>) -> Result<(), Error> {
         let punch = async |object| {
-            let Range { start, end } = self.span_in(object, range);
-            if start == end {
+            let span = self.span_in(object, range);
+            if span.is_empty() {
                 return Ok(());
             }
             self.check_locks()?;
-            let punch = Operation::mutate([Mutation::Punch { offset: start, len: end - start }]);
-            match self.contents().write(object, punch.only_if(Guard::Exists)).await {
-                Ok(_) | Err(Error::Refused(Errno::ENOENT)) => Ok(()),
+            match self.contents().punch(object, span).await {
+                Ok(()) | Err(Error::Refused(Errno::ENOENT)) => Ok(()),
                 Err(error) => Err(error),
             }
         };

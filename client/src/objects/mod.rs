@@ -23,6 +23,7 @@ use penstock_transport::wire::Errno;
 use penstock_transport::{Channel, Connections, Network};
 
 use crate::Error;
+use crate::files::Keyring;
 pub(crate) use capability::Capability;
 use clock::RequestClock;
 pub(crate) use leave::Leave;
@@ -54,14 +55,18 @@ pub struct Objects {
     leave: Option<Rc<dyn Leave>>,
     confined_to: Option<FilesystemId>,
     capability: Option<Rc<dyn Capability>>,
+    keyring: Rc<Keyring>,
 }
 
 impl Objects {
+    /// For a user's process: it has the [usual](Keyring::usual) keyring.
     pub async fn connect(config: &Config, network: Rc<dyn Network>) -> Result<Self, Error> {
         let connections = Connections::new(network);
-        Ok(Self::new(Monitors::connect(config, connections.clone()).await?, connections))
+        let monitors = Monitors::connect(config, connections.clone()).await?;
+        Ok(Self { keyring: Rc::new(Keyring::usual(config)), ..Self::new(monitors, connections) })
     }
 
+    /// It looks for no dataset's key.
     pub fn new(monitors: Monitors, connections: Connections) -> Self {
         Self {
             monitors,
@@ -76,6 +81,7 @@ impl Objects {
             leave: None,
             confined_to: None,
             capability: None,
+            keyring: Rc::default(),
         }
     }
 
@@ -123,6 +129,10 @@ impl Objects {
 
     pub fn connections(&self) -> &Connections {
         &self.connections
+    }
+
+    pub(crate) fn keyring(&self) -> &Keyring {
+        &self.keyring
     }
 
     /// In the map at hand. [`Monitors::refresh`] brings pools that were made since.

@@ -8,7 +8,7 @@ use penstock_client::files::{Allocation, File, Piece};
 use penstock_p9p::{Errno, GRACE, LEASE, OpenFlags, SetId};
 use penstock_runtime::{random, sleep, timeout};
 
-use crate::world::{KIB, MIB, Node, World, root, simulate};
+use crate::world::{Dataset, KIB, MIB, Node, World, root, simulate};
 
 const MOMENT: Duration = Duration::from_millis(500);
 
@@ -35,8 +35,8 @@ async fn follow(file: &File, is_complete: impl Fn(u64) -> bool) {
 #[test]
 fn records_land_whole_and_once_with_no_hole_before_them_whatever_fails() {
     const RECORDS: u8 = 40;
-    for seed in 0..4 {
-        simulate(seed, async |world| {
+    for (seed, dataset) in (0..).zip([Dataset::Plain; 4].into_iter().chain(Dataset::ENCRYPTED)) {
+        dataset.simulate(seed, async |world| {
             let nodes = nodes::<4>(world).await;
             nodes[0].set_layout(4 * KIB, 3, 16 * KIB).await;
             let placed = RefCell::new(Vec::new());

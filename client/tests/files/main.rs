@@ -1,6 +1,7 @@
 //! The file layer, against a real monitor, OSD and proxy on one simulated shard.
 
 mod appends;
+mod encrypted;
 mod locks;
 mod model;
 mod proar;

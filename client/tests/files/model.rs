@@ -7,7 +7,7 @@ use penstock_client::files::File;
 use penstock_p9p::OpenFlags;
 use penstock_runtime::sleep;
 
-use crate::world::{KIB, MIB, Node, World, pattern, root, simulate};
+use crate::world::{Dataset, KIB, MIB, Node, World, pattern, root};
 
 const STEPS: usize = 400;
 
@@ -24,9 +24,14 @@ struct Trial {
 }
 
 impl Trial {
+    fn new(seed: u64, base: usize, span_bytes: usize) -> Self {
+        let (rng, model, files) = (Rng::with_seed(seed), Vec::new(), Vec::new());
+        Self { rng, span_bytes, base, model, files, write_cursor: 0, read_cursor: 0 }
+    }
+
     fn length(&mut self) -> usize {
         let most = [10, 5 * KIB, 70 * KIB, 300 * KIB][self.rng.usize(..4)];
-        self.rng.usize(..most)
+        self.rng.usize(..most.min(self.span_bytes / 3))
     }
 
     /// Mostly where the last call ended, since that is what merging and read-ahead act on.
@@ -67,6 +72,14 @@ impl Trial {
         self.resize(size);
     }
 
+    async fn punch(&mut self) {
+        let start = self.offset(self.read_cursor);
+        let end = start + 1 + self.length();
+        self.file().punch(start as u64..end as u64).await.unwrap();
+        let size = self.model.len();
+        self.model[start.min(size)..end.min(size)].fill(0);
+    }
+
     fn resize(&mut self, size: usize) {
         self.model.truncate(size);
         self.model.append(&mut vec![0; size - self.model.len()]);
@@ -85,7 +98,8 @@ impl Trial {
         for _ in 0..STEPS {
             match self.rng.u8(..100) {
                 0..42 => self.write().await,
-                42..80 => self.read().await,
+                42..77 => self.read().await,
+                77..80 => self.punch().await,
                 80..85 => {
                     let size = self.file().stat().await.unwrap().size;
                     assert_eq!(size, self.model.len() as u64);
@@ -111,25 +125,19 @@ impl Trial {
     }
 }
 
-/// The calls centre on the 4 MiB mark, where both objects and operations are apt to end.
+/// The calls centre on the 4 MiB mark, where both objects and operations are apt to end. The first
+/// seed runs on an encrypted file too.
 fn compare(seeds: std::ops::Range<u64>, layout: (usize, u32, usize), pool_bytes: usize) {
-    for seed in seeds {
-        println!("seed {seed}");
-        simulate(seed, async |world| {
+    let encrypted = (Dataset::Encrypted, seeds.start);
+    for (dataset, seed) in seeds.map(|seed| (Dataset::Plain, seed)).chain([encrypted]) {
+        println!("{dataset:?}, seed {seed}");
+        dataset.simulate(seed, async |world| {
             let nodes = [world.node(pool_bytes).await, world.node(pool_bytes).await];
             let (stripe_unit, stripe_count, object_size) = layout;
             let setting = nodes[0].set_layout(stripe_unit, stripe_count, object_size);
             setting.await;
-            let mut trial = Trial {
-                rng: Rng::with_seed(seed),
-                span_bytes: MIB,
-                base: if object_size < MIB { 0 } else { 3584 * KIB },
-                model: Vec::new(),
-                files: Vec::new(),
-                write_cursor: 0,
-                read_cursor: 0,
-            };
-            trial.run(world, &nodes).await;
+            let base = if object_size < MIB { 0 } else { 3584 * KIB };
+            Trial::new(seed, base, MIB).run(world, &nodes).await;
         });
     }
 }
@@ -162,4 +170,19 @@ fn stripes_wider_than_the_file_match_the_model() {
 #[test]
 fn units_that_straddle_operations_match_the_model() {
     compare(50..52, (1300 * KIB, 3, 5200 * KIB), 8 * MIB);
+}
+
+#[test]
+fn a_few_cells_of_an_encrypted_file_match_the_model_in_every_kind_of_pool() {
+    for (seed, dataset) in (60..).zip(Dataset::ENCRYPTED) {
+        println!("{dataset:?}, seed {seed}");
+        dataset.simulate(seed, async |world| {
+            let nodes = [world.node(MIB).await, world.node(MIB).await];
+            nodes[0].set_layout(4 * KIB, 2, 8 * KIB).await;
+            for base in [0, 4 * KIB - 64] {
+                nodes[0].open_with("file", OpenFlags::READ_WRITE | OpenFlags::TRUNCATE).await;
+                Trial::new(seed + base as u64, base, 128).run(world, &nodes).await;
+            }
+        });
+    }
 }

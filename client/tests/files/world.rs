@@ -2,13 +2,15 @@
 
 use std::cell::Cell;
 use std::net::IpAddr;
+use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::time::Duration;
 
 use futures::future::join;
+use penstock_auth::DatasetKey;
 use penstock_client::Objects;
-use penstock_client::files::{Buffers, File, FileSystem, Name};
-use penstock_cluster::ProxyId;
+use penstock_client::files::{Buffers, File, FileSystem, Name, key_file};
+use penstock_cluster::{FilesystemSpec, Order, ProxyId, Scheme};
 use penstock_p9p::{Credentials, OpenFlags, Striping};
 use penstock_proxy::{Owner, Proxy};
 use penstock_runtime::{Pool, random, sleep};
@@ -31,10 +33,23 @@ metadata_pool = "data"
 data_pool = "data"
 "#;
 
+/// For the namespace, where the pool `data` will not do.
+const NAMES_POOL: &str = "[[pool]]\nname = 'names'\nreplicas = 3\ngroups = 16\n";
+
+/// What the nodes' file system is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Dataset {
+    Plain,
+    Encrypted,
+    EncryptedCoded,
+    EncryptedProar,
+}
+
 pub struct World {
     pub cluster: Cluster,
     proxy: Option<Proxy>,
     nodes_made: Cell<u32>,
+    key_file: Option<PathBuf>,
 }
 
 pub struct Node {
@@ -45,13 +60,37 @@ pub struct Node {
 }
 
 pub fn simulate(seed: u64, test: impl AsyncFnOnce(&mut World)) {
-    let tables = TABLES.into();
-    let shape = Shape { osds: 1, replicas: 1, osd_bytes: 512 << 20, tables, ..Shape::default() };
-    penstock_sim::simulate(seed, shape, async |cluster| {
-        let mut world = World { cluster: cluster.clone(), proxy: None, nodes_made: Cell::new(0) };
-        world.restart_proxy().await;
-        test(&mut world).await;
-    });
+    Dataset::Plain.simulate(seed, test);
+}
+
+impl Dataset {
+    pub const ENCRYPTED: [Self; 3] = [Self::Encrypted, Self::EncryptedCoded, Self::EncryptedProar];
+
+    pub fn simulate(self, seed: u64, test: impl AsyncFnOnce(&mut World)) {
+        let folder = tempfile::tempdir().unwrap();
+        penstock_sim::simulate(seed, self.shape(), async |cluster| {
+            let (cluster, nodes_made) = (cluster.clone(), Cell::new(0));
+            let mut world = World { cluster, proxy: None, nodes_made, key_file: None };
+            if self != Self::Plain {
+                world.add_encrypted(folder.path().join("key")).await;
+            }
+            world.restart_proxy().await;
+            test(&mut world).await;
+        });
+    }
+
+    fn shape(self) -> Shape {
+        let tables =
+            TABLES.replace("metadata_pool = \"data\"", "metadata_pool = 'names'") + NAMES_POOL;
+        match self {
+            Self::Plain | Self::Encrypted => {
+                let tables = TABLES.into();
+                Shape { osds: 1, replicas: 1, osd_bytes: 512 << 20, tables, ..Shape::default() }
+            }
+            Self::EncryptedCoded => Shape { tables, ..Shape::coded(2, 1) },
+            Self::EncryptedProar => Shape { scheme: Scheme::Proar, tables, ..Shape::default() },
+        }
+    }
 }
 
 impl World {
@@ -102,7 +141,22 @@ impl World {
 
     /// A client with `bytes` for write-behind, and as much for read-ahead.
     pub async fn node(&self, bytes: usize) -> Node {
-        self.node_of("main", bytes).await
+        let Some(key_file) = &self.key_file else { return self.node_of("main", bytes).await };
+        let node = self.node_of("secret", bytes).await;
+        node.filesystem.use_key_file(key_file).await.unwrap();
+        node
+    }
+
+    pub fn key_file(&self) -> &Path {
+        self.key_file.as_ref().unwrap()
+    }
+
+    async fn add_encrypted(&mut self, file: PathBuf) {
+        let main = self.cluster.config().filesystems[0].clone();
+        let spec = FilesystemSpec { name: "secret".into(), ..main };
+        let key = DatasetKey::random().wrap_in(&key_file::create(&file).unwrap());
+        self.cluster.order(Order::CreateEncryptedFilesystem { spec, key }).await.unwrap();
+        self.key_file = Some(file);
     }
 
     pub async fn node_of(&self, filesystem: &str, bytes: usize) -> Node {

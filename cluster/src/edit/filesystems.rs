@@ -1,5 +1,6 @@
 //! Making, growing and removing file systems, and adding the proxies that serve them.
 
+use penstock_auth::WrappedKey;
 use penstock_liop::PoolId;
 use penstock_p9p::{FilesystemId, MAX_DISTRICTS};
 
@@ -13,6 +14,14 @@ use crate::{
 impl ClusterMap {
     /// Adds the file system, with no proxy for any district.
     pub fn add_filesystem(&mut self, spec: &FilesystemSpec) -> Result<(), SpecError> {
+        self.add_filesystem_under(spec, None)
+    }
+
+    fn add_filesystem_under(
+        &mut self,
+        spec: &FilesystemSpec,
+        key: Option<WrappedKey>,
+    ) -> Result<(), SpecError> {
         self.check_new_filesystem(&spec.name).map_err(|cause| SpecError { key: "name", cause })?;
         self.check_districts(spec.districts)?;
         let metadata_pool = self.pool_for("metadata_pool", &spec.metadata_pool)?;
@@ -36,6 +45,7 @@ impl ClusterMap {
             metadata_pool,
             data_pool,
             districts: vec![None; spec.districts.into()],
+            key,
         });
         Ok(())
     }
@@ -68,13 +78,39 @@ impl ClusterMap {
         Ok(())
     }
 
-    pub(super) fn create_filesystem(&mut self, spec: &FilesystemSpec) -> Result<(), Refusal> {
+    pub(super) fn create_filesystem(
+        &mut self,
+        spec: &FilesystemSpec,
+        key: Option<WrappedKey>,
+    ) -> Result<(), Refusal> {
+        require(key.is_none() || !self.is_export(), || "an export cannot be encrypted".into())?;
+        let fingerprint = |key: Option<WrappedKey>| key.map(|key| key.fingerprint);
         let is_there = self.filesystem_named(&spec.name).is_some_and(|filesystem| {
-            self.has_pools_of(filesystem, spec) && filesystem.district_count() == spec.districts
+            self.has_pools_of(filesystem, spec)
+                && filesystem.district_count() == spec.districts
+                && fingerprint(filesystem.key) == fingerprint(key)
         });
         if !is_there {
-            self.add_filesystem(spec)?;
+            self.add_filesystem_under(spec, key)?;
         }
+        Ok(())
+    }
+
+    pub(super) fn rekey(
+        &mut self,
+        id: FilesystemId,
+        old: WrappedKey,
+        new: WrappedKey,
+    ) -> Result<(), Refusal> {
+        let filesystem = self.filesystems.iter_mut().find(|filesystem| filesystem.id == id);
+        let key = filesystem.and_then(|filesystem| filesystem.key.as_mut());
+        let key = key.filter(|key| [old, new].contains(key)).ok_or_else(|| {
+            Refusal::Invalid(format!(
+                "file system {} no longer has the key {}; `penstock fs ls` shows which it has",
+                id.0, old.fingerprint
+            ))
+        })?;
+        *key = new;
         Ok(())
     }
 

@@ -4,6 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use borsh::{BorshDeserialize, BorshSerialize};
+use penstock_auth::WrappedKey;
 use penstock_crush::{Map, Weight};
 use penstock_liop::Epoch;
 use penstock_transport::Endpoint;
@@ -95,6 +96,17 @@ pub enum Order {
         name: String,
         amendment: Amendment,
     } = 21,
+    /// One that is there already, just as asked and under the same key file, will do.
+    CreateEncryptedFilesystem {
+        spec: FilesystemSpec,
+        key: WrappedKey,
+    } = 22,
+    /// Both must wrap the same key, which the monitors cannot check.
+    Rekey {
+        filesystem: FilesystemId,
+        old: WrappedKey,
+        new: WrappedKey,
+    } = 23,
 }
 
 /// What to do about the groups whose data is lost without an OSD.
@@ -131,7 +143,11 @@ impl ClusterMap {
                 self.dismiss_rollbacks(keys, overflowed_at);
                 Ok(())
             }
-            Order::CreateFilesystem(ref spec) => self.create_filesystem(spec),
+            Order::CreateFilesystem(ref spec) => self.create_filesystem(spec, None),
+            Order::CreateEncryptedFilesystem { ref spec, key } => {
+                self.create_filesystem(spec, Some(key))
+            }
+            Order::Rekey { filesystem, old, new } => self.rekey(filesystem, old, new),
             Order::SetDistricts { ref filesystem, districts } => {
                 self.set_districts(filesystem, districts)
             }
@@ -181,7 +197,12 @@ impl fmt::Display for Order {
             Self::DismissRollbacks { keys, .. } => write!(f, "dismiss {} rollbacks", keys.len()),
             Self::AmendPrincipal { name, amendment } => write!(f, "{amendment} {name:?}"),
             Self::AddProxy(id) => write!(f, "add {id}"),
-            Self::CreateFilesystem(spec) => write!(f, "make the file system {}", spec.name),
+            Self::CreateFilesystem(spec) | Self::CreateEncryptedFilesystem { spec, .. } => {
+                write!(f, "make the file system {}", spec.name)
+            }
+            Self::Rekey { filesystem, new, .. } => {
+                write!(f, "give file system {} the key {}", filesystem.0, new.fingerprint)
+            }
             Self::SetDistricts { filesystem, districts } => {
                 write!(f, "give the file system {filesystem} {districts} districts")
             }

@@ -5,8 +5,8 @@
 
 use penstock_auth::{Access, Capability, Rights};
 use penstock_liop::{
-    Envelope, Listing, ListingRequest, Mutation, ObjectName, Operation, Outcome, PoolId, Query,
-    Refusal, ScrubRequest, Scrubbed, Server, Steps, v1,
+    Envelope, Guard, Listing, ListingRequest, Mutation, ObjectName, Operation, Outcome, PoolId,
+    Query, Refusal, ScrubRequest, Scrubbed, Server, Steps, Tail, v1,
 };
 use penstock_runtime::wall_clock;
 use penstock_transport::Peer;
@@ -26,6 +26,8 @@ enum Use {
     /// Learns its size, or where its holes are.
     Look,
     Read,
+    /// Reads an encrypted file. So must its writers, to change part of a cell.
+    ReadCells,
     /// Changes its bytes.
     Write,
     /// Any other change, such as to the attributes with which proxies fence one another.
@@ -79,12 +81,19 @@ impl<S> Permitted<'_, S> {
 
 impl Use {
     fn of(operation: &Operation) -> Self {
+        // The OSD refuses it unless that is so.
+        let is_encrypted = operation.guards.contains(&Guard::Encrypted);
+        let compares = operation.guards.iter().any(|it| matches!(it, Guard::DataIs { .. }));
         let is_look = |query: &Query| matches!(query, Query::Stat | Query::Map { .. });
-        let is_write =
-            |it: &Mutation| matches!(it, Mutation::Write { .. } | Mutation::Punch { .. });
+        let is_write = |it: &Mutation| {
+            matches!(it, Mutation::Write { .. } | Mutation::Punch { .. })
+                || is_encrypted && Tail::is_set_by(it)
+        };
         match &operation.steps {
-            Steps::Queries(queries) if queries.iter().all(is_look) => Self::Look,
+            Steps::Queries(queries) if queries.iter().all(is_look) && !compares => Self::Look,
+            Steps::Queries(_) if is_encrypted => Self::ReadCells,
             Steps::Queries(_) => Self::Read,
+            Steps::Mutations(_) if compares && !is_encrypted => Self::Manage,
             Steps::Mutations(mutations) if mutations.iter().all(is_write) => Self::Write,
             Steps::Mutations(_) => Self::Manage,
         }
@@ -102,7 +111,7 @@ fn allows(
         return true;
     }
     let needed = Some(match wanted {
-        Use::Look | Use::Read => Access::Read,
+        Use::Look | Use::Read | Use::ReadCells => Access::Read,
         Use::Write | Use::Manage => Access::Write,
     });
     let Some(dataset) = owner(object) else { return rights.on_pool(pool.0) >= needed };
@@ -113,6 +122,7 @@ fn allows(
                 && match wanted {
                     Use::Look => true,
                     Use::Read => it.reads,
+                    Use::ReadCells => it.reads || it.writes,
                     Use::Write => it.writes,
                     Use::Manage => false,
                 }
@@ -127,4 +137,42 @@ fn serves_any(rights: &Rights) -> bool {
 
 fn require(is_allowed: bool) -> Result<(), Errno> {
     is_allowed.then_some(()).ok_or(Errno::EACCES)
+}
+
+#[cfg(test)]
+mod tests {
+    use penstock_auth::{Grants, Users};
+    use penstock_liop::{Fid, Space};
+
+    use super::*;
+
+    const FILE: u64 = 1 << 48 | 7;
+
+    /// With a capability to write and not to read, or the reverse.
+    fn is_allowed(writes: bool, operation: &Operation) -> bool {
+        let datasets = [(1, Access::Write)].into();
+        let rights = Rights::User(Grants { pools: [].into(), datasets, users: Users::All });
+        let (file, generation, reads) = (FILE, 0, !writes);
+        let shown = Capability { file, generation, pool: 1, reads, writes, expires_s: 0 };
+        let object = ObjectName::File(Fid { file, object: 0, generation });
+        allows(&rights, Some(shown), Use::of(operation), PoolId(1), &object)
+    }
+
+    #[test]
+    fn a_writer_may_see_bytes_and_set_the_tail_only_in_an_encrypted_file() {
+        let compare = || Guard::DataIs { offset: 0, data: vec![1] };
+        let read = Operation::query([Query::Read { offset: 0, len: 1 }]);
+        let probe = Operation::query([Query::Stat]).only_if(compare());
+        let merge = Operation::mutate([]).write(0, "a".into()).only_if(compare());
+        let tail = Operation::mutate([Tail::at(1).mutation()]);
+        for (operation, only_reads) in [(read, true), (probe, true), (merge, false), (tail, false)]
+        {
+            assert!(!is_allowed(true, &operation));
+            let operation = operation.only_if(Guard::Encrypted);
+            assert!(is_allowed(true, &operation));
+            assert_eq!(is_allowed(false, &operation), only_reads);
+        }
+        let unfence = Mutation::Unset { space: Space::Attributes, key: b"fence".into() };
+        assert!(!is_allowed(true, &Operation::mutate([unfence]).only_if(Guard::Encrypted)));
+    }
 }

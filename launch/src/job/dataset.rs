@@ -1,7 +1,11 @@
-//! Fresh keys to one dataset of a permanent cluster.
+//! Fresh keys to one dataset of a permanent cluster, and the way to its key file if it is encrypted.
 
+use std::ffi::OsStr;
+use std::fs;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::symlink;
 use std::path::PathBuf;
-use std::process::{Command, Stdio};
+use std::process::{Command, Output, Stdio};
 use std::time::Duration;
 
 use penstock_cluster::{Config, Protection};
@@ -30,22 +34,54 @@ pub(super) fn delegate(
     brief: &Brief,
     folder: &Rendezvous,
 ) -> Result<Option<String>, Error> {
-    if Config::load(&brief.config)?.security.mode == Protection::None {
-        return Ok(None);
-    }
+    let refusal = match Config::load(&brief.config)?.security.mode {
+        Protection::None => None,
+        _ => make_keys(name, life, brief, folder)?,
+    };
+    link_key_file(name, brief).map(|()| refusal)
+}
+
+fn make_keys(
+    name: &str,
+    life: Duration,
+    brief: &Brief,
+    folder: &Rendezvous,
+) -> Result<Option<String>, Error> {
     let refusal = |access: &str, key: PathBuf| {
-        let mut command = Command::new(program()?);
+        let mut command = command(brief)?;
         command.args(["auth", "delegate", "--dataset", name, "--access", access]);
         command.args(["--for", &format!("{}s", life.as_secs())]).arg("--out").arg(key);
-        command.arg("--config").arg(&brief.config).stdin(Stdio::null());
         let output = command.output().map_err(Error::doing("run \"penstock auth delegate\""))?;
-        let said = String::from_utf8_lossy(&output.stderr);
-        let cause = said.trim().trim_start_matches("penstock: ").to_owned();
-        Ok::<_, Error>((!output.status.success()).then_some(cause))
+        Ok::<_, Error>(complaint(&output))
     };
     let access = if brief.read_only { "read" } else { "write" };
     match refusal(access, brief.key.clone())? {
         Some(cause) => Err(Error::Job(format!("cannot {access} the dataset {name}: {cause}"))),
         None => refusal("serve", proxy_key(folder)),
     }
+}
+
+/// Puts a link where the job's mounts and ranks will look. The secret itself is copied nowhere.
+fn link_key_file(name: &str, brief: &Brief) -> Result<(), Error> {
+    let output = command(brief)?.args(["fs", "key", "--", name]).output();
+    let output = output.map_err(Error::doing("run \"penstock fs key\""))?;
+    if let Some(cause) = complaint(&output) {
+        return Err(Error::Job(cause));
+    }
+    let Some(file) = output.stdout.strip_suffix(b"\n") else { return Ok(()) };
+    let link = brief.load_config()?.dataset_key_file(name);
+    let made = link.parent().map_or(Ok(()), fs::create_dir_all);
+    made.and_then(|()| symlink(OsStr::from_bytes(file), &link)).map_err(Error::at("make", &link))
+}
+
+/// This binary, with the user's own keys.
+fn command(brief: &Brief) -> Result<Command, Error> {
+    let mut command = Command::new(program()?);
+    command.arg("--config").arg(&brief.config).stdin(Stdio::null());
+    Ok(command)
+}
+
+fn complaint(output: &Output) -> Option<String> {
+    let said = String::from_utf8_lossy(&output.stderr);
+    (!output.status.success()).then(|| said.trim().trim_start_matches("penstock: ").into())
 }

@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use futures::future::join_all;
 use penstock_cluster::{OsdId, Share};
-use penstock_liop::{Mutation, ObjectName, Operation, Query, Stat, Steps, Version};
+use penstock_liop::{Guard, Mutation, ObjectName, Operation, Query, Stat, Steps, Version};
 use penstock_runtime::Counter;
 use penstock_transport::Payload;
 
@@ -76,13 +76,20 @@ impl Group {
         let sources = &term.members();
         let transfer = Transfer { group: self, engine, term, name, stat, sources, targets: &[] };
         let (mut starts, mut reads_keys) = (BTreeSet::new(), !operation.guards.is_empty());
+        let mut note_read = |offset: u64, len: u64| {
+            let first = offset - offset % PIECE_BYTES;
+            starts.extend((first..offset + len).step_by(PIECE_BYTES as usize));
+        };
+        for guard in &operation.guards {
+            if let Guard::DataIs { offset, data } = guard {
+                note_read(*offset, data.len() as u64);
+            }
+        }
         if let Steps::Queries(queries) = &operation.steps {
             for query in queries {
                 match *query {
                     Query::Read { offset, len } | Query::Map { offset, len } => {
-                        let first = offset - offset % PIECE_BYTES;
-                        starts
-                            .extend((first..offset + u64::from(len)).step_by(PIECE_BYTES as usize));
+                        note_read(offset, len.into());
                     }
                     Query::Get { .. } | Query::Scan { .. } => reads_keys = true,
                     Query::Stat => {}

@@ -22,8 +22,12 @@ pub enum Access {
 
 impl Access {
     pub fn to_change(guards: &[Guard], mutations: &[Mutation]) -> Self {
+        // No write can change what these look at.
+        let is_steady =
+            |guard: &Guard| matches!(guard, Guard::Encrypted | Guard::ValueAtMost { .. });
+        let may_share = guards.iter().all(is_steady);
         let span = |mutation: &Mutation| match *mutation {
-            Mutation::Write { offset, len: len @ 1.., .. } if guards.is_empty() => {
+            Mutation::Write { offset, len: len @ 1.., .. } if may_share => {
                 Some(offset..offset + u64::from(len))
             }
             _ => None,

@@ -10,6 +10,7 @@
 mod coded;
 mod compare;
 mod copy;
+mod guards;
 mod leading;
 mod lease;
 mod lineup;

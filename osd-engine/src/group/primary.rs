@@ -15,6 +15,7 @@ use penstock_transport::wire::Errno;
 
 use super::Group;
 use super::coded::Assembly;
+use super::guards::check_encryption;
 use super::locks::Access;
 use super::log::{Decision, Deed, Fate, Update};
 use super::proar::Flight;
@@ -40,6 +41,7 @@ impl Group {
         if envelope.is_retry && matches!(operation.steps, Steps::Mutations(_)) {
             engine.retries.note(envelope.request);
         }
+        check_encryption(&engine.monitors.map(), envelope, &operation)?;
         let Operation { guards, steps, payload } = &operation;
         let service = match steps {
             Steps::Queries(_) => Service::Reads,
@@ -78,7 +80,7 @@ impl Group {
         let admit = async || {
             self.check_predecessor(engine, envelope).await?;
             let lock = self.lock_to_query(envelope).await;
-            object.check(guards).await.map(|()| lock)
+            self.check_guards(engine, term, name, guards).await.map(|()| lock)
         };
         let answer = async {
             if let Some(shares) = self.shares(engine, term, name) {
@@ -136,7 +138,7 @@ impl Group {
                 return Err(Errno::ENODEV.into());
             }
             self.check_room(engine, term, &mutations).await?;
-            object.check(guards).await?;
+            self.check_guards(engine, term, name, guards).await?;
             let basis = if is_doubtful() { Some(object.stat().await?) } else { None };
             Ok((basis, place_appends(&object, &mut mutations).await?))
         };

@@ -4,7 +4,7 @@ use futures::future::ready;
 use futures::{StreamExt, TryStreamExt, stream};
 use penstock_client as client;
 use penstock_cluster::Scheme;
-use penstock_liop::{Fid, ObjectName, PoolId};
+use penstock_liop::{Answer, Fid, ObjectName, Operation, PoolId, Query, Tail};
 use penstock_p9p::message::Wrote;
 use penstock_p9p::{Attributes, Errno, SetId};
 
@@ -57,8 +57,10 @@ impl Namespace {
         };
         let found: Vec<_> = listed.try_filter_map(measure).try_collect().await?;
         let map = self.objects.monitors().map();
-        if map.pool(file.pool()).is_some_and(|pool| pool.scheme == Scheme::Proar) {
-            // A listing may show an earlier proxy's truncation that could yet be rolled back.
+        let is_proar = map.pool(file.pool()).is_some_and(|pool| pool.scheme == Scheme::Proar);
+        // A listing shows no tails, and may show an earlier proxy's truncation that could yet be
+        // rolled back.
+        if is_proar || self.is_encrypted(file) {
             return self.measure_objects(file, found.into_iter().map(|(index, _)| index)).await;
         }
         Ok(found)
@@ -69,16 +71,32 @@ impl Namespace {
         file: &File,
         indices: impl Iterator<Item = u32>,
     ) -> Result<Vec<(u32, u64)>, client::Error> {
-        let measure = async |index| {
-            let stat = self.objects.stat(file.pool(), &file.object(index)).await?;
-            Ok(stat.map(|stat| (index, stat.size)))
-        };
+        let measure =
+            async |index| Ok(self.measure_object(file, index).await?.map(|bytes| (index, bytes)));
         stream::iter(indices)
             .map(measure)
             .buffer_unordered(OBJECTS_AT_ONCE)
             .try_filter_map(|found| ready(Ok(found)))
             .try_collect()
             .await
+    }
+
+    /// How many of the file's bytes it reaches to, if it exists.
+    async fn measure_object(&self, file: &File, index: u32) -> Result<Option<u64>, client::Error> {
+        let (pool, name) = (file.pool(), file.object(index));
+        if !self.is_encrypted(file) {
+            return Ok(self.objects.stat(pool, &name).await?.map(|stat| stat.size));
+        }
+        let queries = Operation::query([Query::Stat, Tail::query()]);
+        let answers = self.objects.operate(pool, &name, queries).await?.answers;
+        let [Answer::Stat(stat), _] = answers[..] else { return Err(Errno::EPROTO.into()) };
+        let tail = Tail::among(&answers)?;
+        Ok(stat.map(|stat| tail.plain_bytes(stat.size)))
+    }
+
+    pub(super) fn is_encrypted(&self, file: &File) -> bool {
+        let map = self.objects.monitors().map();
+        map.filesystem(file.inode().filesystem()).is_some_and(|it| it.key.is_some())
     }
 
     /// If the file has been revised since the writes began, a truncation may have come before or

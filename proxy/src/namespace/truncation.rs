@@ -11,7 +11,7 @@ use std::collections::BTreeSet;
 use futures::future::join_all;
 use futures::{StreamExt, TryStreamExt, stream};
 use penstock_client as client;
-use penstock_liop::{Guard, Mutation};
+use penstock_liop::{Guard, Mutation, Tail, cells_around};
 use penstock_p9p::{Attributes, Errno, Inode, SessionId, Time};
 use penstock_runtime::{Defect, Signal};
 
@@ -144,9 +144,15 @@ impl Namespace {
         }
         self.database.confirm_term().await;
         let stamp = Stamp { term: self.term.since, count: file.attributes.revision.0 };
+        let cut_at = |size| match self.is_encrypted(file) {
+            true => vec![
+                Mutation::Truncate { size: cells_around(0..size).end },
+                Tail::at(size).mutation(),
+            ],
+            false => vec![Mutation::Truncate { size }],
+        };
         let cut_one = async |object| {
-            let size = kept_in(object);
-            let operation = stamp.mutate([Mutation::Truncate { size }]).only_if(Guard::Exists);
+            let operation = stamp.mutate(cut_at(kept_in(object))).only_if(Guard::Exists);
             let (pool, name) = (file.pool(), file.object(object));
             match self.objects.operate(pool, &name, operation).await {
                 Ok(_) | Err(client::Error::Refused(Errno::ENOENT | Errno::ECANCELED)) => Ok(()),

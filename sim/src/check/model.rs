@@ -79,6 +79,10 @@ impl Model {
             Guard::ValueAtMost { space, key, value } => {
                 (self.space(*space).get(key).is_none_or(|it| it <= value), Errno::ECANCELED)
             }
+            Guard::DataIs { offset, data } => {
+                (self.holds(*offset..offset + data.len() as u64, data), Errno::ECANCELED)
+            }
+            Guard::Encrypted => (false, Errno::EACCES),
         };
         (!holds).then_some(otherwise)
     }

@@ -165,7 +165,7 @@ impl Batch {
         operations
     }
 
-    fn take_runs(&mut self) -> Vec<Run> {
+    pub fn take_runs(&mut self) -> Vec<Run> {
         let mut runs = Vec::<Run>::new();
         for (offset, chunk) in std::mem::take(&mut self.chunks) {
             let segment = chunk.memory.freeze().slice(..chunk.used_bytes);
@@ -182,13 +182,17 @@ impl Batch {
 }
 
 /// Chunks that follow one another in the object.
-struct Run {
-    offset: u64,
+pub struct Run {
+    pub offset: u64,
     bytes: usize,
-    segments: Vec<Bytes>,
+    pub segments: Vec<Bytes>,
 }
 
 impl Run {
+    pub fn span(&self) -> Range<u64> {
+        self.offset..self.offset + self.bytes as u64
+    }
+
     /// One for each block of the run, wherever its segments meet.
     fn checksums(&self) -> Vec<u32> {
         let mut checksums = Vec::with_capacity(self.bytes.div_ceil(BLOCK_BYTES));

@@ -8,7 +8,7 @@ mod budget;
 mod stage;
 mod stretch;
 
-pub(super) use batch::{Batch, Written};
+pub(super) use batch::{Batch, Run, Written};
 pub use budget::Backlog;
 pub(super) use budget::Budget;
 pub(super) use stage::{Stage, Writer};

@@ -3,12 +3,13 @@
 use std::ops::Range;
 use std::pin::pin;
 
+use bytes::Bytes;
 use futures::future::select;
 use penstock_liop::{Answer, BLOCK_BYTES, Outcome, Query, Run, Stat};
 use penstock_runtime::{Buffer, Counter};
 
 use super::Shares;
-use super::progress::Wanted;
+use super::progress::{Stretches, Wanted};
 use crate::engine::Engine;
 use crate::failure::Failure;
 
@@ -92,13 +93,9 @@ impl Shares<'_> {
         span: Range<u64>,
         into: &mut Assembly,
     ) -> Result<Answer, Failure> {
-        let geometry = self.coder.geometry;
-        let wanted = geometry.data_shares().map(|share| (share, geometry.in_share(share, &span)));
-        let wanted: Wanted = wanted.filter(|(_, span)| !span.is_empty()).collect();
-        let stretches = self.gather(&wanted, stat.map(|stat| stat.version)).await?;
-
+        let stretches = self.gather_span(stat, &span).await?;
         let (first, mut runs, mut hole) = (into.len, Vec::new(), 0);
-        for (share, place) in geometry.places(span) {
+        for (share, place) in self.coder.geometry.places(span) {
             let mut reached = place.start;
             for (offset, data) in stretches[&share].runs_in(place.clone()) {
                 into.skip(std::mem::take(&mut hole) + offset - reached, &mut runs);
@@ -111,5 +108,32 @@ impl Shares<'_> {
         let end = into.len;
         Counter::PAYLOAD_BYTES_COPIED.add(end - first);
         Ok(Answer::Read { runs, checksum: crc_fast::crc32_iscsi(&into.bytes()[first..end]) })
+    }
+
+    /// A copy of exactly `len` bytes, with zeroes for holes and past the end.
+    pub async fn read_padded(&self, offset: u64, len: u32) -> Result<Bytes, Failure> {
+        let stat = self.group.object(self.engine, self.name).stat().await?;
+        let span = offset..(offset + u64::from(len)).min(stat.map_or(0, |stat| stat.size));
+        let mut whole = Vec::with_capacity(len as usize);
+        if !span.is_empty() {
+            let stretches = self.gather_span(stat, &span).await?;
+            for (share, place) in self.coder.geometry.places(span) {
+                whole.extend_from_slice(&stretches[&share].clipped(place).filled());
+            }
+        }
+        whole.resize(len as usize, 0);
+        Ok(whole.into())
+    }
+
+    /// The data shares' parts of a span of the object.
+    async fn gather_span(
+        &self,
+        stat: Option<Stat>,
+        span: &Range<u64>,
+    ) -> Result<Stretches, Failure> {
+        let geometry = self.coder.geometry;
+        let wanted = geometry.data_shares().map(|share| (share, geometry.in_share(share, span)));
+        let wanted: Wanted = wanted.filter(|(_, span)| !span.is_empty()).collect();
+        self.gather(&wanted, stat.map(|stat| stat.version)).await
     }
 }
