@@ -1,5 +1,6 @@
 //! Keys and rights, as administrators, users and jobs meet them.
 
+mod at_rest;
 mod capabilities;
 mod encryption;
 mod ephemeral;
