@@ -35,7 +35,7 @@ pub fn create(file: &Path) -> Result<Secret, Error> {
 fn write(file: &Path, secret: &Secret) -> io::Result<()> {
     let file = std::path::absolute(file)?;
     let folder = file.parent().unwrap_or(&file);
-    let mut draft = NamedTempFile::new_in(folder).map_err(|error| io::Error::from(error.kind()))?;
+    let mut draft = NamedTempFile::new_in(folder)?;
     writeln!(
         draft,
         "# Penstock dataset key {}. Keep a copy: without it, the data cannot be read.\n{}",
