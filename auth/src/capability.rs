@@ -18,6 +18,7 @@ use subtle::ConstantTimeEq;
 
 use crate::Secret;
 
+const FIELD_BYTES: usize = 26;
 const TAG_BYTES: usize = 16;
 /// A file's number has its dataset's id above this bit.
 const DATASET_SHIFT: u32 = 48;
@@ -88,6 +89,14 @@ impl Notary {
         bool::from(expected.as_ref()[..TAG_BYTES].ct_eq(tag)).then_some(capability)
     }
 
+    /// What shows that this principal was led to the file by its name. It does not expire.
+    pub fn mark(&self, name: &str, file: u64) -> Option<u64> {
+        // As long as a capability's fields, but no capability has these.
+        let mut fields = [u8::MAX; FIELD_BYTES];
+        fields[..size_of::<u64>()].copy_from_slice(&file.to_le_bytes());
+        self.tag(name, file, &fields)?.as_ref().first_chunk().copied().map(u64::from_le_bytes)
+    }
+
     fn tag(&self, name: &str, file: u64, fields: &[u8]) -> Option<hmac::Tag> {
         let (dataset, mut prepared) = ((file >> DATASET_SHIFT) as u16, self.prepared.borrow_mut());
         let key = match prepared.entry(dataset) {
@@ -120,6 +129,12 @@ mod tests {
         assert_eq!(osd.verify("ann", &signed), Some(of(1)));
         assert_eq!(osd.verify("bob", &signed), None);
         assert_eq!(osd.verify("ann", &proxy.sign("ann", of(2), now).unwrap()), None);
+        assert_eq!(signed.len(), FIELD_BYTES + TAG_BYTES);
+        let mark = proxy.mark("ann", of(1).file).unwrap();
+        assert_eq!(osd.mark("ann", of(1).file), Some(mark));
+        assert!(
+            ![osd.mark("bob", of(1).file), osd.mark("ann", of(1).file + 1)].contains(&Some(mark))
+        );
         for byte in 0..signed.len() {
             let mut altered = signed.clone();
             altered[byte] ^= 1;

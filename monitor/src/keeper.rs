@@ -21,7 +21,7 @@ pub(crate) enum Rejection {
     NotLeader,
     /// This monitor is ending. The caller should ask another, or the next process.
     Stopped,
-    /// Too many edits wait. The caller should ask again.
+    /// Too many edits or calls wait. The caller should ask again.
     Busy,
 }
 

@@ -11,6 +11,7 @@ mod consensus;
 mod daemon;
 mod keeper;
 mod leader;
+mod load;
 mod relay;
 mod server;
 mod store;

@@ -11,6 +11,7 @@ use futures::future::{Either, LocalBoxFuture, ready, select};
 use penstock_auth::{Rights, Roll};
 use penstock_cluster::protocol::{Reply, Request};
 use penstock_cluster::{ClusterMap, Config, MonitorId, Order, permit};
+use penstock_p9p::server::call_bytes;
 use penstock_runtime::{Task, spawn, timeout, yield_now};
 use penstock_transport::{
     self as transport, Connections, Endpoint, Message, Network, Peer, Service, Session,
@@ -19,6 +20,7 @@ use penstock_transport::{
 use crate::consensus::{Consensus, KINDS, Role};
 use crate::keeper::{Keeper, Rejection};
 use crate::leader::Leader;
+use crate::load::{Load, Share};
 use crate::relay::{RELAYED_KIND, Relay, Relayed};
 use crate::voters;
 
@@ -34,6 +36,7 @@ pub(crate) struct Server {
     keeper: Rc<Keeper>,
     network: Rc<dyn Network>,
     relay: Relay,
+    load: Load,
     reign: RefCell<Option<Reign>>,
 }
 
@@ -48,7 +51,8 @@ impl Server {
     pub fn new(config: Config, consensus: Rc<Consensus>, network: Rc<dyn Network>) -> Rc<Self> {
         let relay = Relay::new(Connections::new(network.clone()));
         let keeper = Keeper::new(consensus.clone());
-        Rc::new(Self { config, consensus, keeper, network, relay, reign: RefCell::default() })
+        let (load, reign) = Default::default();
+        Rc::new(Self { config, consensus, keeper, network, relay, load, reign })
     }
 
     /// Runs a [`Leader`] whenever this monitor leads.
@@ -168,7 +172,7 @@ pub(crate) struct Door(pub Rc<Server>);
 
 impl Service for Door {
     fn accept(&self, peer: Peer) -> Rc<dyn Session> {
-        Rc::new(Caller { server: self.0.clone(), peer })
+        Rc::new(Caller { server: self.0.clone(), share: self.0.load.share(&peer), peer })
     }
 
     fn roll(&self) -> Option<Roll> {
@@ -179,6 +183,21 @@ impl Service for Door {
 struct Caller {
     server: Rc<Server>,
     peer: Peer,
+    share: Share,
+}
+
+impl Caller {
+    async fn answer(&self, request: Request, bytes: usize) -> Result<Message, transport::Error> {
+        let server = &self.server;
+        if let Err(refusal) = permit::request(&self.peer, &request) {
+            return server.encode(Err(refusal.into()));
+        }
+        let Some(_admitted) = server.load.admit(&self.share, &request, bytes) else {
+            return server.encode(Err(Rejection::Busy));
+        };
+        let room = self.share.replies.room(request.reply_bytes()).await;
+        Ok(room.fill(server.encode(server.answer_or_relay(request).await)?))
+    }
 }
 
 impl Session for Caller {
@@ -200,14 +219,8 @@ impl Session for Caller {
                 Box::pin(ready(server.consensus.answer(&request.message)))
             }
             _ => {
-                let request = request.message.decode();
-                Box::pin(async move {
-                    let request = request?;
-                    server.encode(match permit::request(&self.peer, &request) {
-                        Ok(()) => server.answer_or_relay(request).await,
-                        Err(refusal) => Err(refusal.into()),
-                    })
-                })
+                let (bytes, request) = (call_bytes(&request.message), request.message.decode());
+                Box::pin(async move { self.answer(request?, bytes).await })
             }
         }
     }

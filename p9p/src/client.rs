@@ -10,7 +10,7 @@ use crate::message::{Attach, Call, Clunk, Join, Query, Reply, Request, Version, 
 use crate::plain::{Dialect, Fid, HandleQid};
 use crate::{
     District, Entry, Errno, FilesystemId, Inode, MAX_MESSAGE_BYTES, MAX_TARGET_BYTES,
-    MAX_XATTR_BYTES, Question, Text,
+    MAX_XATTR_BYTES, Passes, Question, Text, WithPasses,
 };
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -50,6 +50,7 @@ pub struct Client<Q = HandleQid> {
     message_bytes: u32,
     fids_made: Cell<u32>,
     free_fids: RefCell<Vec<Fid>>,
+    passes: Passes,
     dialect: PhantomData<Q>,
 }
 
@@ -61,6 +62,7 @@ impl<Q: Dialect> Client<Q> {
             message_bytes: MAX_MESSAGE_BYTES,
             fids_made: Cell::new(0),
             free_fids: RefCell::default(),
+            passes: Passes::default(),
             dialect: PhantomData,
         };
         let offer = Version { message_bytes: MAX_MESSAGE_BYTES, version: Q::VERSION.into() };
@@ -70,6 +72,12 @@ impl<Q: Dialect> Client<Q> {
         }
         client.message_bytes = terms.message_bytes.min(MAX_MESSAGE_BYTES);
         Ok(client)
+    }
+
+    /// Keeps its passes with those of the client's other sessions, past and present.
+    #[must_use]
+    pub fn sharing(self, passes: Passes) -> Self {
+        Self { passes, ..self }
     }
 
     pub fn channel(&self) -> &Rc<dyn Channel> {
@@ -132,11 +140,13 @@ impl<Q: Dialect> Client<Q> {
     }
 
     async fn exchange(&self, request: Request) -> Result<Reply<Q>, Error> {
-        let call = transport::Call {
-            message: Message::encode(&request)?,
-            reply_bytes: reply_bytes(&request).min(self.message_bytes as usize),
-        };
-        match self.channel.call(call).await?.decode()? {
+        let reply_bytes = reply_bytes(&request).min(self.message_bytes as usize);
+        let shown = self.passes.for_call(&request);
+        let message = Message::encode(&WithPasses(request, shown))?;
+        let reply = self.channel.call(transport::Call { message, reply_bytes }).await?;
+        let WithPasses(reply, given) = reply.decode()?;
+        self.passes.keep(given);
+        match reply {
             Reply::Error(errno) => Err(errno.into()),
             reply => Ok(reply),
         }

@@ -4,7 +4,7 @@ use std::ops::BitOr;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use crate::{Attributes, Errno, Handle, Inode, Layout, Mode, Short, Text, Time};
+use crate::{Attributes, Errno, Handle, Inode, Layout, Mode, Pass, Short, Text, Time};
 
 /// The flags of open(2), in Linux's generic numbering. Those not named here are ignored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -199,8 +199,8 @@ pub struct Entry {
 }
 
 impl Entry {
-    /// The most that one takes on the wire.
-    pub(crate) const MAX_BYTES: usize = 8 + 105 + 2 + crate::MAX_NAME_BYTES;
+    /// The most that one takes on the wire, with its pass.
+    pub(crate) const MAX_BYTES: usize = 8 + 105 + 2 + crate::MAX_NAME_BYTES + Pass::BYTES;
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]

@@ -14,7 +14,9 @@ mod fields;
 mod layout;
 mod locks;
 pub mod message;
+mod passes;
 pub mod plain;
+mod quota;
 mod request_id;
 pub mod server;
 mod storage;
@@ -32,7 +34,9 @@ pub use locks::{
     Claim, Claims, Conflict, FileLock, GRACE, LAPSED, LEASE, LISTEN_LIMIT, LockFamily, LockMode,
     LockOwner, MAX_CLAIMS, News, Notice, Ticket,
 };
+pub use passes::{Pass, Passes, WithPasses};
 pub use penstock_transport::wire::{Errno, Short, Text};
+pub use quota::{Party, Portion, Quota};
 pub use request_id::{ClientId, MAX_SLOTS, RequestId, RequestIds, Slot};
 pub use server::Server;
 pub use storage::{SessionId, Storage};

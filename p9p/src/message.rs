@@ -209,6 +209,8 @@ calls! {
         set_id: SetId,
         capability: Text,
     } -> Attributes;
+    /// fallocate(2): as `Wrote`, though nothing need have been written up to `end`.
+    96 Grow { report: Wrote } -> Attributes;
     /// statfs(2), for the pool that holds the file's data.
     158 Measure { inode: Inode } -> Space;
     /// The same capability with a later expiry, for as long as its file exists.

@@ -4,11 +4,13 @@ use crate::message::{
     Change, Close, Create, Delete, List, Listen, Lookup, Make, Move, Open, Query, Relock, Reopen,
     Resume, SetLock, SetXattr, TestLock, Unlock, Withdraw, Wrote,
 };
-use crate::{Attributes, Conflict, Errno, Inode, Listing, News, OpenId, Opened, Space};
+use crate::{
+    Attributes, Conflict, Credentials, Errno, Inode, Listing, News, OpenId, Opened, Party, Space,
+};
 
-/// Tells apart the sessions of one [`Server`](crate::Server).
+/// Tells apart the sessions of one [`Server`](crate::Server), and says whose each is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct SessionId(pub u64);
+pub struct SessionId(pub u64, pub Party);
 
 /// A file system, addressed by inode number.
 ///
@@ -22,12 +24,20 @@ pub trait Storage: 'static {
     async fn list(&self, call: List) -> Result<Listing, Errno>;
     async fn query(&self, call: Query) -> Result<Vec<u8>, Errno>;
 
+    /// For a file that is named without a [`Pass`](crate::Pass). It fails unless the session has the
+    /// file open, or `user` could find it by listing directories from the root down.
+    async fn trace(&self, session: SessionId, user: Credentials, inode: Inode)
+    -> Result<(), Errno>;
+    /// Whether the caller could also look up the names that it lists.
+    async fn may_search(&self, call: &List) -> bool;
+
     async fn make(&self, call: Make) -> Result<Attributes, Errno>;
     async fn delete(&self, call: Delete) -> Result<(), Errno>;
     async fn rename(&self, call: Move) -> Result<(), Errno>;
     async fn change(&self, session: SessionId, call: Change) -> Result<Attributes, Errno>;
     async fn set_xattr(&self, call: SetXattr) -> Result<(), Errno>;
     async fn wrote(&self, session: SessionId, call: Wrote) -> Result<Attributes, Errno>;
+    async fn grow(&self, session: SessionId, call: Wrote) -> Result<Attributes, Errno>;
 
     async fn create(&self, session: SessionId, call: Create) -> Result<Opened, Errno>;
     async fn open(&self, session: SessionId, call: Open) -> Result<Opened, Errno>;

@@ -231,8 +231,20 @@ fn p9p_messages_are_as_the_manual_has_them() {
     r(155, Reply::SetXattr(()), "");
     t(156, Wrote { inode, end: 5, revision: Revision(6), at: time(1, 2), set_id: SetId::Clear, capability: "".into() }, "INODE 0500000000000000 0600000000000000 0100000000000000 0200000000000000 01 0000");
     r(157, Reply::Wrote(FILE), "FILE");
+    t(96, Grow { report: Wrote { inode, end: 5, revision: Revision(6), at: time(1, 2), set_id: SetId::Keep, capability: "".into() } }, "INODE 0500000000000000 0600000000000000 0100000000000000 0200000000000000 00 0000");
+    r(97, Reply::Grow(FILE), "FILE");
     t(158, Measure { inode }, "INODE");
     r(159, Reply::Measure(SPACE), "SPACE");
+}
+
+#[test]
+fn passes_fill_the_rest_of_a_message() {
+    let pass = Pass { inode: INODE, mark: 5 };
+    let stat = |passes| WithPasses(Request::from(Stat { inode: INODE }), passes);
+    pin(140, stat(vec![]), "INODE");
+    pin(140, stat(vec![pass; 2]), "INODE INODE 0500000000000000 INODE 0500000000000000");
+    let whole = borsh::to_vec(&stat(vec![pass])).unwrap();
+    assert!(borsh::from_slice::<WithPasses<Request>>(&whole[..whole.len() - 1]).is_err());
 }
 
 #[test]

@@ -6,11 +6,11 @@ use std::rc::Rc;
 use penstock_client::{Client, Objects};
 use penstock_cluster::{District, FilesystemId};
 use penstock_liop::v1::{self, ERRHOLE};
-use penstock_p9p::message::{Call, Create, Delete, Lookup, Make, Move};
+use penstock_p9p::message::{Call, Create, Delete, Grow, Lookup, Make, Move, Wrote};
 use penstock_p9p::plain::HandleQid;
 use penstock_p9p::{
     self as p9p, Attributes, ClientId, Credentials, Errno, Inode, Node, OpenFlags, OpenId, Removal,
-    RenameMode, RequestId,
+    RenameMode, RequestId, SetId, Time,
 };
 use penstock_transport::Channel;
 
@@ -153,4 +153,21 @@ fn every_data_server_serves_the_same_block_in_version_1() {
         read(9 << 20),
         v1::Reply::Read { status: 0, eof_reached: 1, hole_offset: 0, data: b"far".into() }
     );
+}
+
+#[test]
+fn a_late_report_does_not_undo_a_truncation_in_the_tree_though_an_allocation_grows_the_file() {
+    let rig = Rig::start();
+    let (client, backing) = (rig.client(), rig.backing("f"));
+    let file = client.create("f").unwrap();
+    let Attributes { inode, revision, .. } = lookup(&client, root(), "f").unwrap();
+    rig.home.sh("echo landed > tree/f; truncate -s 2 tree/f");
+
+    let (at, set_id, capability) = (Time::now(), SetId::Keep, "".into());
+    let report = Wrote { inode, end: 7, revision, at, set_id, capability };
+    assert_eq!(call(&client, report.clone()).unwrap().size, 2);
+    assert_holds(&backing, b"la");
+    assert_eq!(call(&client, Grow { report }).unwrap().size, 7);
+    assert_holds(&backing, b"la\0\0\0\0\0");
+    file.close().unwrap();
 }

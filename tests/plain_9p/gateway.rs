@@ -28,8 +28,12 @@ impl Gateway {
         Self { address: address.parse().unwrap(), process }
     }
 
+    pub fn pid(&self) -> Pid {
+        Pid::from_child(&self.process)
+    }
+
     pub fn end_with(mut self, signal: Signal) -> ExitStatus {
-        kill_process(Pid::from_child(&self.process), signal).unwrap();
+        kill_process(self.pid(), signal).unwrap();
         wait_for("the gateway's exit", || self.process.try_wait().unwrap())
     }
 }

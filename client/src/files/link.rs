@@ -10,7 +10,9 @@ use std::rc::Rc;
 use futures::future::{Either, select, try_join_all};
 use penstock_p9p::message::{Call, Listen, Relock, Reopen, Resume, Settle};
 use penstock_p9p::plain::HandleQid;
-use penstock_p9p::{self as p9p, ClientId, District, FilesystemId, Held, LAPSED, LISTEN_LIMIT};
+use penstock_p9p::{
+    self as p9p, ClientId, District, FilesystemId, Held, LAPSED, LISTEN_LIMIT, Passes,
+};
 use penstock_runtime::{Semaphore, Task, now, sleep, spawn};
 use penstock_transport::wire::{Errno, Text};
 use penstock_transport::{Channel, MAX_CALLS_IN_FLIGHT};
@@ -41,10 +43,13 @@ impl Link {
         filesystem: FilesystemId,
         district: District,
         client: ClientId,
+        passes: Passes,
     ) -> Self {
         let (holdings, calls) = (Rc::<Holdings>::default(), Semaphore::new(MAX_CALLS));
         let to_restore = holdings.clone();
-        let greet = async move |channel| begin_session(channel, client, &to_restore).await;
+        let greet = async move |channel| {
+            Ok(begin_session(channel, client, &to_restore).await?.sharing(passes.clone()))
+        };
         let line = Rc::new(Line::open(objects, filesystem, district, greet));
         let listening = spawn(listen(line.clone(), holdings.clone(), calls.clone()));
         Self { line, holdings, calls, _listening: listening }

@@ -10,7 +10,7 @@ use penstock_cluster::Filesystem;
 use penstock_p9p::message::Call;
 use penstock_p9p::plain::HandleQid;
 use penstock_p9p::{
-    Attributes, Cookie, District, Errno, FilesystemId, Fragments, Inode, OpenId, RequestId,
+    Attributes, Cookie, District, Errno, FilesystemId, Fragments, Inode, OpenId, Passes, RequestId,
     RequestIds,
 };
 use penstock_runtime::timeout;
@@ -30,6 +30,7 @@ pub struct Proxies {
     /// Only a hint: any district can act on any name, if more slowly than the one that has it.
     spread: RefCell<LruCache<Inode, Fragments>>,
     requests: RequestIds,
+    passes: Passes,
     opens_made: Cell<u64>,
 }
 
@@ -41,6 +42,7 @@ impl Proxies {
             links: RefCell::default(),
             spread: RefCell::new(LruCache::new(REMEMBERED_SPREAD_DIRECTORIES)),
             requests: RequestIds::random(),
+            passes: Passes::default(),
             opens_made: Cell::new(0),
         };
         let link = proxies.link(District::FIRST);
@@ -114,8 +116,10 @@ impl Proxies {
     }
 
     pub fn link(&self, district: District) -> Rc<Link> {
-        let client = self.requests.client();
-        let new = || Rc::new(Link::open(&self.objects, self.filesystem, district, client));
+        let (client, passes) = (self.requests.client(), &self.passes);
+        let new = || {
+            Rc::new(Link::open(&self.objects, self.filesystem, district, client, passes.clone()))
+        };
         self.links.borrow_mut().entry(district).or_insert_with(new).clone()
     }
 }

@@ -41,7 +41,8 @@ pub fn request(peer: &Peer, request: &Request) -> Result<(), Refusal> {
         Request::Order { order, .. } => format!("{order}; that takes an administrator's"),
         _ => "run this daemon; check which key it was given".into(),
     };
-    Err(Refusal::Invalid(format!("the key of {} gives no right to {deed}", ticket.name)))
+    let key = if ticket.holder == ticket.stem { "the key of" } else { "a key delegated by" };
+    Err(Refusal::Invalid(format!("{key} {} gives no right to {deed}", ticket.name)))
 }
 
 fn may_be(rights: &Rights, daemon: Daemon) -> bool {

@@ -89,22 +89,30 @@ impl Catalog {
         let file = lock(&open).found();
         let known = self.describe(&file)?;
         require_regular(file.node.kind()?)?;
-        if call.end > known.size {
-            self.reach_unless_gone_out(call.inode)?;
-        }
         {
             let mut open = lock(&open);
-            if call.end > known.size && call.revision == open.revision {
-                // It is fallocate(2). Unlike a truncation, this cannot cut off a write that is landing.
-                // A report of writes that were cut off in the tree looks the same, and regrows the file.
-                fs::fallocate(&file.node, FallocateFlags::empty(), call.end - 1, 1)?;
-            }
             match known.mode.privilege_bits() {
                 bits @ 1.. if call.set_id == SetId::Clear => open.clear_permissions(bits)?,
                 _ => open.take_back()?,
             }
         }
         Ok((self.describe(&file)?, file.node))
+    }
+
+    /// It does nothing if the size has been set since `revision`.
+    pub fn grow(&self, inode: Inode, end: u64, revision: Revision) -> Result<()> {
+        let open = self.open_file(inode).ok_or(Errno::STALE)?;
+        let file = lock(&open).found();
+        require_regular(file.node.kind()?)?;
+        if end > self.describe(&file)?.size {
+            self.reach_unless_gone_out(inode)?;
+            let open = lock(&open);
+            if revision == open.revision {
+                // Unlike a truncation, this cannot cut off a write that is landing.
+                fs::fallocate(&file.node, FallocateFlags::empty(), end - 1, 1)?;
+            }
+        }
+        Ok(())
     }
 
     pub fn measure(&self, inode: Inode) -> Result<Space> {

@@ -3,7 +3,8 @@
 use std::cell::Cell;
 use std::rc::Rc;
 
-use futures::future::{join_all, ready};
+use futures::future::ready;
+use futures::{StreamExt, stream};
 use penstock_p9p::message::{
     Change, Close, Create, Delete, List, Listen, Lookup, Make, Move, Open, Query, Relock, Reopen,
     Resume, SetLock, SetXattr, TestLock, Unlock, Withdraw, Wrote,
@@ -15,7 +16,7 @@ use penstock_p9p::{
 use penstock_proxy::sessions::{Hold, require};
 use penstock_runtime::now;
 
-use super::{Export, Progress};
+use super::{Export, Progress, WORKERS};
 use crate::catalog::Catalog;
 
 impl Storage for Export {
@@ -46,6 +47,16 @@ impl Storage for Export {
         self.admit(&call.caller)?;
         let layout = self.layout;
         self.run(move |catalog| catalog.query(call.inode, &call.question, layout)).await
+    }
+
+    /// The tree judges the way to a file at every call.
+    async fn trace(&self, _: SessionId, user: Credentials, _: Inode) -> Result<(), Errno> {
+        self.admit(&user)
+    }
+
+    /// A directory that cannot be searched cannot be listed either.
+    async fn may_search(&self, _: &List) -> bool {
+        true
     }
 
     async fn make(&self, call: Make) -> Result<Attributes, Errno> {
@@ -101,6 +112,12 @@ impl Storage for Export {
         Ok(attributes)
     }
 
+    async fn grow(&self, session: SessionId, call: Wrote) -> Result<Attributes, Errno> {
+        let (inode, end, revision) = (call.inode, call.end, call.revision);
+        self.run(move |catalog| catalog.grow(inode, end, revision)).await?;
+        self.wrote(session, call).await
+    }
+
     async fn create(&self, session: SessionId, call: Create) -> Result<Opened, Errno> {
         let Create { request, caller, directory, name, permissions, flags, open } = call;
         self.admit(&caller)?;
@@ -126,7 +143,8 @@ impl Storage for Export {
     async fn reopen(&self, session: SessionId, call: Reopen) -> Result<Vec<OpenId>, Errno> {
         let lost =
             async |held: &Held| self.hold_again(session, *held).await.err().map(|_| held.open);
-        Ok(join_all(call.files.iter().map(lost)).await.into_iter().flatten().collect())
+        let outcomes = stream::iter(call.files.iter()).map(lost).buffered(WORKERS);
+        Ok(outcomes.filter_map(ready).collect().await)
     }
 
     async fn close(&self, session: SessionId, call: Close) -> Result<(), Errno> {

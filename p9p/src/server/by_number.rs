@@ -2,7 +2,7 @@
 
 use super::Session;
 use crate::message::{Reply, Request};
-use crate::{Entry, Errno, Storage};
+use crate::{Entry, Errno, Pass, Storage};
 
 impl<S: Storage> Session<S> {
     pub async fn answer_by_number<Q>(&self, request: Request) -> Result<Reply<Q>, Errno> {
@@ -14,7 +14,7 @@ impl<S: Storage> Session<S> {
             T::Measure(call) => R::Measure(storage.measure(call.inode).await?),
             T::Query(call) => R::Query(storage.query(call).await?),
             T::List(mut call) => {
-                let fitting = self.io_bytes() as usize / Entry::MAX_BYTES;
+                let fitting = (self.io_bytes() as usize - Pass::BYTES) / Entry::MAX_BYTES;
                 call.limit = call.limit.min(fitting as u16);
                 R::List(storage.list(call).await?)
             }
@@ -24,6 +24,7 @@ impl<S: Storage> Session<S> {
             T::Change(call) => R::Change(storage.change(self.id, call).await?),
             T::SetXattr(call) => R::SetXattr(storage.set_xattr(call).await?),
             T::Wrote(call) => R::Wrote(storage.wrote(self.id, call).await?),
+            T::Grow(call) => R::Grow(storage.grow(self.id, call.report).await?),
             T::Create(call) => R::Create(storage.create(self.id, call).await?),
             T::Open(call) => R::Open(storage.open(self.id, call).await?),
             T::Reopen(call) => R::Reopen(storage.reopen(self.id, call).await?.into()),

@@ -5,7 +5,7 @@ use penstock_transport::Peer;
 use penstock_transport::wire::Text;
 
 use super::session::ByNumber;
-use crate::message::{Close, Create, Open, Reopen, Reply, Request, Stat};
+use crate::message::{Close, Create, Grow, Open, Reopen, Reply, Request, Stat};
 use crate::plain::HandleQid;
 use crate::{Closing, Errno, FilesystemId, Held, Inode, OpenFlags, Opened};
 
@@ -34,7 +34,9 @@ impl Holder<'_> {
                 return self.sign(capability).map(Reply::Renew);
             }
             Request::Reopen(call) => return self.reopen(session, call).await,
-            Request::Wrote(call) if !self.proves(&call.capability, call.inode, WRITING) => {
+            Request::Wrote(call) | Request::Grow(Grow { report: call })
+                if !self.proves(&call.capability, call.inode, WRITING) =>
+            {
                 return Err(Errno::EACCES);
             }
             _ => return session.answer(request).await,

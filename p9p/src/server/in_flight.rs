@@ -12,8 +12,7 @@ use futures::channel::oneshot;
 use futures::future::{Either, pending, select};
 use penstock_runtime::{Signal, spawn};
 
-use super::load::Admitted;
-use crate::Errno;
+use crate::{Errno, Portion};
 
 /// The transport bounds how many there are.
 #[derive(Default)]
@@ -35,11 +34,11 @@ struct Call {
 pub struct Turn {
     calls: Rc<InFlight>,
     arrival: u64,
-    admitted: Rc<Admitted>,
+    admitted: Rc<Portion>,
 }
 
 impl InFlight {
-    pub fn begin(self: &Rc<Self>, tag: u16, admitted: Admitted) -> Turn {
+    pub fn begin(self: &Rc<Self>, tag: u16, admitted: Portion) -> Turn {
         let arrival = self.arrivals.replace(self.arrivals.get() + 1);
         let call = Call { tag, flushes: None, is_flushed: false };
         self.by_arrival.borrow_mut().insert(arrival, call);

@@ -7,11 +7,14 @@ mod capabilities;
 mod confine;
 mod in_flight;
 mod load;
+mod replies;
 mod session;
+mod usher;
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
+use borsh::BorshSerialize;
 use futures::future::{LocalBoxFuture, ready};
 use penstock_transport::{self as transport, Message, Peer, Service};
 
@@ -19,11 +22,13 @@ use self::capabilities::Holder;
 use self::confine::confine;
 use self::in_flight::InFlight;
 pub use self::in_flight::Turn;
+pub use self::load::call_bytes;
 use self::load::{Load, Share};
+pub use self::replies::{ReplyBudget, ReplyRoom, ReplyShare};
 use self::session::{ByNumber, Session};
-use crate::message::{FSync, HWalk, Reply, Request, Version, Write, is_extension};
-use crate::plain::{Dialect, Fid, HandleQid, IO_HEADER_BYTES, Qid, Terms};
-use crate::{Errno, FilesystemId, MAX_MESSAGE_BYTES, SessionId, Storage};
+use crate::message::{FSync, HWalk, Reopen, Reply, Request, Version, Walk, Write, is_extension};
+use crate::plain::{Dialect, Fid, HandleQid, IO_HEADER_BYTES, MAX_WALK_NAMES, Qid, Terms};
+use crate::{Errno, FilesystemId, MAX_MESSAGE_BYTES, Party, Pass, SessionId, Storage, WithPasses};
 
 const MIN_MESSAGE_BYTES: u32 = 4096;
 /// The size and the tag, which count towards `msize` but are the transport's to add.
@@ -81,12 +86,14 @@ impl<F: FidService> Server<F> {
 
 impl<F: FidService> Service for Server<F> {
     fn accept(&self, peer: Peer) -> Rc<dyn transport::Session> {
+        let party = Party::of(&peer);
         Rc::new(Connection {
             server: Self { shared: self.shared.clone(), by_number: self.by_number.clone() },
             agreed: RefCell::default(),
             in_flight: Rc::default(),
             peer,
-            share: Share::default(),
+            party,
+            share: self.shared.load.share(party),
         })
     }
 }
@@ -97,6 +104,7 @@ struct Connection<F: FidService> {
     agreed: RefCell<Option<Rc<Agreed<F>>>>,
     in_flight: Rc<InFlight>,
     peer: Peer,
+    party: Party,
     share: Share,
 }
 
@@ -112,7 +120,7 @@ impl<F: FidService> transport::Session for Connection<F> {
         self: Rc<Self>,
         request: transport::Request,
     ) -> LocalBoxFuture<'static, Result<Message, transport::Error>> {
-        let Some(admitted) = self.server.shared.load.admit(&request.message) else {
+        let Some(admitted) = self.server.shared.load.admit(self.party, &request.message) else {
             let cause = "the server has too many calls in progress".into();
             return Box::pin(ready(Err(transport::Error::Lost { peer: self.peer.address, cause })));
         };
@@ -127,7 +135,7 @@ impl<F: FidService> transport::Session for Connection<F> {
 impl<F: FidService> Connection<F> {
     async fn answer(&self, turn: &Turn, message: Message) -> Result<Message, Errno> {
         let (kind, bytes) = (message.kind(), message.head.len() + FRAMING_BYTES);
-        let request = decode(&message)?;
+        let WithPasses(request, passes) = decode(&message)?;
         // A write keeps its buffer, so that the transport reads no more of them than it has room for.
         let _buffer = Some(message).filter(|_| kind == Write::KIND);
         let mut request = match request {
@@ -151,9 +159,9 @@ impl<F: FidService> Connection<F> {
             let by_number = self.server.by_number.as_ref().filter(|_| is_by_number(kind));
             confine(ticket, by_number.ok_or(Errno::EACCES)?.0, &mut request)?;
         }
-        let room = self.server.shared.load.reply_room(&self.share, &request);
+        let room = self.share.reply_room(&request);
         let room = turn.unless_flushed(room).await?;
-        let reply = agreed.answer(turn, &self.peer, kind, request).await?;
+        let reply = agreed.answer(turn, &self.peer, kind, WithPasses(request, passes)).await?;
         if reply.head.len() + FRAMING_BYTES > agreed.message_bytes as usize {
             return Err(Errno::EMSGSIZE);
         }
@@ -170,7 +178,8 @@ impl<F: FidService> Connection<F> {
         let version = [HandleQid::VERSION, Qid::VERSION]
             .into_iter()
             .find(|version| *offer.version == *version.as_bytes());
-        let id = SessionId(shared.sessions_begun.replace(shared.sessions_begun.get() + 1));
+        let id =
+            SessionId(shared.sessions_begun.replace(shared.sessions_begun.get() + 1), self.party);
         self.agreed.replace(version.map(|version| {
             Rc::new(Agreed {
                 version,
@@ -189,24 +198,23 @@ impl<F: FidService> Agreed<F> {
         turn: &Turn,
         peer: &Peer,
         kind: u8,
-        request: Request,
+        call: WithPasses<Request>,
     ) -> Result<Message, Errno> {
         // Boxed, so that a call by number does not pay for the room that these futures take.
         if self.version == Qid::VERSION {
             if is_extension(kind) {
                 return Err(Errno::EOPNOTSUPP);
             }
-            encode(&Box::pin(F::answer::<Qid>(&self.fids, turn, request)).await?)
+            encode(&Box::pin(F::answer::<Qid>(&self.fids, turn, call.0)).await?)
         } else if is_by_number(kind) {
             let (filesystem, session) = self.by_number.as_ref().ok_or(Errno::EREMOTE)?;
-            encode(&match capabilities::are_needed(peer, *filesystem) {
-                true => {
-                    Holder { peer, filesystem: *filesystem }.answer(&**session, request).await?
-                }
-                false => session.answer(request).await?,
-            })
+            if capabilities::are_needed(peer, *filesystem) {
+                encode(&Holder { peer, filesystem: *filesystem }.usher(&**session, call).await?)
+            } else {
+                encode(&session.answer(call.0).await?)
+            }
         } else {
-            encode(&Box::pin(F::answer::<HandleQid>(&self.fids, turn, request)).await?)
+            encode(&Box::pin(F::answer::<HandleQid>(&self.fids, turn, call.0)).await?)
         }
     }
 }
@@ -215,17 +223,31 @@ fn is_by_number(kind: u8) -> bool {
     is_extension(kind) && kind != HWalk::KIND
 }
 
-fn decode(message: &Message) -> Result<Request, Errno> {
+fn decode(message: &Message) -> Result<WithPasses<Request>, Errno> {
     if !Request::KINDS.contains(&message.kind()) {
         return Err(Errno::EOPNOTSUPP);
     }
     // Older clients send `Tfsync` without its last field.
     if let Ok((FSync::KIND, fid)) = message.decode::<(u8, Fid)>() {
-        return Ok(FSync { fid, data_only: 0 }.into());
+        return Ok(WithPasses(FSync { fid, data_only: 0 }.into(), Vec::new()));
     }
-    message.decode().map_err(|_| Errno::EPROTO)
+    let call: WithPasses<Request> = message.decode().map_err(|_| Errno::EPROTO)?;
+    let most_passes = if is_by_number(message.kind()) { Pass::MAX_IN_CALL } else { 0 };
+    // A list of short texts takes many times its length once decoded, so it must not wait.
+    match &call.0 {
+        _ if call.1.len() > most_passes => Err(Errno::EPROTO),
+        Request::Reopen(Reopen { files, capabilities }) if capabilities.len() > files.len() => {
+            Err(Errno::EPROTO)
+        }
+        Request::Walk(Walk { names, .. }) | Request::HWalk(HWalk { names, .. })
+            if names.len() > MAX_WALK_NAMES =>
+        {
+            Err(Errno::E2BIG)
+        }
+        _ => Ok(call),
+    }
 }
 
-fn encode<Q: Dialect>(reply: &Reply<Q>) -> Result<Message, Errno> {
+fn encode(reply: &impl BorshSerialize) -> Result<Message, Errno> {
     Message::encode(reply).map_err(|_| Errno::EMSGSIZE)
 }

@@ -4,13 +4,15 @@ use std::rc::Rc;
 
 use futures::future::LocalBoxFuture;
 
-use crate::message::{Reply, Request};
+use crate::message::{List, Reply, Request};
 use crate::plain::HandleQid;
-use crate::{Errno, SessionId, Storage};
+use crate::{Credentials, Errno, Inode, SessionId, Storage};
 
 /// A [`Session`], whatever its storage.
 pub trait ByNumber {
     fn answer(&self, request: Request) -> LocalBoxFuture<'_, Result<Reply<HandleQid>, Errno>>;
+    fn trace(&self, user: Credentials, inode: Inode) -> LocalBoxFuture<'_, Result<(), Errno>>;
+    fn may_search<'a>(&'a self, call: &'a List) -> LocalBoxFuture<'a, bool>;
 }
 
 pub struct Session<S: Storage> {
@@ -37,6 +39,14 @@ impl<S: Storage> Session<S> {
 impl<S: Storage> ByNumber for Session<S> {
     fn answer(&self, request: Request) -> LocalBoxFuture<'_, Result<Reply<HandleQid>, Errno>> {
         Box::pin(self.answer_by_number(request))
+    }
+
+    fn trace(&self, user: Credentials, inode: Inode) -> LocalBoxFuture<'_, Result<(), Errno>> {
+        Box::pin(self.storage.trace(self.id, user, inode))
+    }
+
+    fn may_search<'a>(&'a self, call: &'a List) -> LocalBoxFuture<'a, bool> {
+        Box::pin(self.storage.may_search(call))
     }
 }
 

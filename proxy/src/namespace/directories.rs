@@ -5,11 +5,12 @@ use futures::{StreamExt, TryStreamExt, stream};
 use penstock_p9p::message::{List, Lookup};
 use penstock_p9p::{
     Attributes, Cookie, Credentials, Entry, Errno, FileKind, Inode, Listing, MAX_NAME_BYTES,
-    Storage, Text,
+    SessionId, Storage, Text,
 };
 
 use super::access::Access;
 use super::fragments::Fragment;
+use super::names::MAX_DEPTH;
 use super::schema::{self, File};
 use super::{Namespace, Stop, require};
 use crate::database::Transaction;
@@ -113,6 +114,38 @@ impl Namespace {
                 _ => return Ok(Listing { is_last, entries: entries.into() }),
             }
         }
+    }
+
+    pub(super) async fn permit_search(&self, call: &List) -> Result<(), Errno> {
+        let permitting = self.transact(|transaction| {
+            let fragment = self.fragment(transaction, call.directory, call.after)?;
+            Ok(fragment.directory.permit_as_directory(&call.caller, Access::Execute)?)
+        });
+        permitting.await
+    }
+
+    /// Leave to search is not enough, since a directory that cannot be read keeps its names secret.
+    /// A file that is out of reach gets the same answer as one that does not exist.
+    pub(super) async fn trace_to_root(
+        &self,
+        session: SessionId,
+        user: &Credentials,
+        inode: Inode,
+    ) -> Result<(), Errno> {
+        if self.holds.borrow().opens_of(session, inode).next().is_some() {
+            return Ok(());
+        }
+        let read = async |inode| self.database.transact(|it| self.record(it, inode)).await;
+        let mut file = read(inode).await?;
+        for _ in 0..=MAX_DEPTH {
+            file = read(file.parent).await?;
+            let permit = |access| file.permit_as_directory(user, access);
+            permit(Access::Read).and(permit(Access::Execute)).map_err(|_| Errno::ESTALE)?;
+            if file.inode() == self.term.filesystem.root() {
+                return Ok(());
+            }
+        }
+        Err(Errno::ESTALE)
     }
 
     fn find(&self, transaction: &mut Transaction, inode: Inode) -> Result<Found, Stop> {

@@ -8,12 +8,10 @@ use penstock_liop::PoolId;
 use penstock_p9p::{Errno, FileKind, Inode, Layout, NewLayout, Origin, TracedLayout};
 
 use super::fragments::Fragment;
+use super::names::MAX_DEPTH;
 use super::schema::{self, File, LayoutVersion};
 use super::{Namespace, Stop, require};
 use crate::database::Transaction;
-
-/// How far above a directory its layout is looked for.
-const MAX_LEVELS: u16 = 4096;
 
 impl Namespace {
     pub(super) fn default_layout(&self) -> Layout {
@@ -30,7 +28,7 @@ impl Namespace {
             return Ok(TracedLayout { layout: file.layout, origin: Origin::File });
         }
         let mut directory = file.inode();
-        for levels in 0..=MAX_LEVELS {
+        for levels in 0..=MAX_DEPTH as u16 {
             if let Some(layout) = transaction.get(&schema::layout(directory))? {
                 let origin = match levels {
                     0 => Origin::Directory,

@@ -5,6 +5,7 @@ mod answers;
 mod attributes;
 pub mod check;
 mod contents;
+mod depth;
 mod directories;
 mod districts;
 mod fragments;
@@ -33,6 +34,7 @@ use penstock_p9p::{
 use penstock_runtime::{Instant, now, random};
 
 use self::answers::Answers;
+use self::depth::{ROOT_HEADROOM, Raise};
 use self::grace::Reopens;
 use self::schema::{Common, Entries, File, Header, LayoutVersion, Queue};
 use self::truncation::Cutting;
@@ -87,6 +89,8 @@ enum Stop {
     PendingCut(Inode),
     /// It cannot go on unless a truncation that has failed before succeeds now.
     FailedCut(Inode),
+    /// A directory needs more headroom, and may have it.
+    Cramped(Raise),
 }
 
 impl From<Errno> for Stop {
@@ -139,13 +143,8 @@ impl Namespace {
         if !transaction.contains(&self.header.common())? {
             let root = self.next_inode(transaction, District::FIRST)?;
             let mode = Mode::new(FileKind::Directory, ROOT_PERMISSIONS);
-            transaction.save(&File::new(
-                root,
-                root,
-                mode,
-                self.settings.owner,
-                self.default_layout(),
-            ));
+            let root = File::new(root, root, mode, self.settings.owner, self.default_layout());
+            transaction.save(&File { headroom: ROOT_HEADROOM, ..root });
             self.save_common(
                 transaction,
                 Common { districts: 1, layouts: LayoutVersion::default() },
@@ -179,6 +178,7 @@ impl Namespace {
                 Err(Stop::Refused(errno)) => return Err(errno),
                 Err(Stop::PendingCut(inode)) => drop(self.attempt_cut(inode).await?),
                 Err(Stop::FailedCut(inode)) => self.finish_cut(inode).await?,
+                Err(Stop::Cramped(raise)) => Box::pin(self.raise(raise)).await?,
             }
         }
     }
@@ -246,6 +246,7 @@ impl File {
             modified_set_at: Time::default(),
             pending_cut: None,
             oldest_sound_revision: Revision::default(),
+            headroom: 0,
         }
     }
 

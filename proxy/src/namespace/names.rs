@@ -14,8 +14,8 @@ use super::{Namespace, Stop, require};
 use crate::Owner;
 use crate::database::{Key, Transaction};
 
-/// A directory cannot be moved into one that lies deeper than this.
-pub const MAX_DEPTH: usize = 4096;
+/// No directory lies more levels below the root.
+pub const MAX_DEPTH: usize = 1024;
 
 impl Namespace {
     /// `turn` picks the district of a directory. Any other file lives in this one.
@@ -32,6 +32,7 @@ impl Namespace {
         let file = match call.node {
             Node::Directory { permissions } => {
                 let mode = Mode::new(FileKind::Directory, permissions & (Mode::STICKY | 0o777));
+                self.require_headroom(transaction, &place.directory, 1)?;
                 let home = self.home_for_directory(transaction, turn)?;
                 self.new_file(transaction, caller, place, mode, home)?
             }
@@ -85,9 +86,10 @@ impl Namespace {
             uid: caller.uid,
             gid: if inherits_group { place.directory.attributes.gid } else { caller.gid },
         };
-        let parent = place.inode();
+        let (parent, headroom) = (place.inode(), place.directory.headroom_for_child());
         let (layout, layout_as_of) = self.bequeath_layout(transaction, place)?;
-        let mut file = File { layout_as_of, ..File::new(inode, parent, mode, owner, layout) };
+        let mut file =
+            File { layout_as_of, headroom, ..File::new(inode, parent, mode, owner, layout) };
         file.limit_set_gid(caller);
         if inherits_group && file.is(FileKind::Directory) {
             file.attributes.mode.0 |= Mode::SET_GID;
@@ -171,6 +173,7 @@ impl Namespace {
         } else {
             require(!file.is(FileKind::Directory), Errno::EISDIR)?;
             file.attributes.links = file.attributes.links.checked_sub(1).ok_or(Errno::EIO)?;
+            file.parent = file.inode();
         }
         file.mark_changed();
         transaction.save(&file);
@@ -200,7 +203,8 @@ impl Namespace {
             self.erase(transaction, to.inode(), &call.new_name, &other)?;
             if call.mode == RenameMode::Exchange {
                 self.permit_move(transaction, caller, &other, &to, &from)?;
-                self.enter(transaction, from.inode(), &call.name, &other.moved_to(&from))?;
+                let other = self.fit_into(transaction, other, &from)?;
+                self.enter(transaction, from.inode(), &call.name, &other)?;
             } else {
                 to.permit_removal(caller, &other)?;
                 // With the source's name erased, its own parent would pass for empty.
@@ -216,7 +220,8 @@ impl Namespace {
                 self.drop_link(transaction, other, removal)?;
             }
         }
-        self.enter(transaction, to.inode(), &call.new_name, &file.moved_to(&to))
+        let file = self.fit_into(transaction, file, &to)?;
+        self.enter(transaction, to.inode(), &call.new_name, &file)
     }
 
     fn permit_move(

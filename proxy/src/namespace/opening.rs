@@ -224,7 +224,7 @@ impl Namespace {
     fn let_go(&self, session: SessionId, open: OpenId) {
         let hold = self.holds.borrow().get(session, open);
         if let Some((hold, client)) = hold.zip(self.sessions.client_of(session)) {
-            self.locks.change(hold.inode, |file| file.close(client, open));
+            self.locks.change(hold.inode, client, |file| file.close(client, open));
         }
         self.holds.borrow_mut().remove(session, open);
         self.reclaim_due.ring();

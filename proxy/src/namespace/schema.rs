@@ -40,7 +40,8 @@ pub struct File {
     /// A directory's `layout` is right only while this is the current one.
     pub layout_as_of: LayoutVersion,
     pub entries: Entries,
-    /// Of a directory. The root is its own.
+    /// A directory in which it has a name. It is its own if it is the root, or has lost one of
+    /// several names.
     pub parent: Inode,
     /// The furthest that any write has been reported to reach, or that a writer that was given up on
     /// could. Truncation does not lower it.
@@ -51,6 +52,8 @@ pub struct File {
     pub pending_cut: Option<Cut>,
     /// Writes that were made under an earlier one may have been lost to a cut that came late.
     pub oldest_sound_revision: Revision,
+    /// Of a directory: the levels of directories that may lie below it.
+    pub headroom: u16,
 }
 
 /// Of a directory. Each of its fragments has its own.

@@ -6,8 +6,8 @@ use penstock_p9p::message::{
     Resume, SetLock, SetXattr, TestLock, Unlock, Withdraw, Wrote,
 };
 use penstock_p9p::{
-    Attributes, Conflict, Errno, Inode, Listing, MAX_NAME_BYTES, NewLayout, News, Node, OpenFlags,
-    OpenId, Opened, RequestId, SessionId, Space, Storage,
+    Attributes, Conflict, Credentials, Errno, Inode, Listing, MAX_NAME_BYTES, NewLayout, News,
+    Node, OpenFlags, OpenId, Opened, RequestId, SessionId, Space, Storage,
 };
 
 use super::Namespace;
@@ -52,6 +52,19 @@ impl Storage for Namespace {
     async fn query(&self, call: Query) -> Result<Vec<u8>, Errno> {
         self.require_home(call.inode)?;
         self.transact(|transaction| self.answer_query(transaction, &call)).await
+    }
+
+    async fn trace(
+        &self,
+        session: SessionId,
+        user: Credentials,
+        inode: Inode,
+    ) -> Result<(), Errno> {
+        self.trace_to_root(session, &user, inode).await
+    }
+
+    async fn may_search(&self, call: &List) -> bool {
+        self.permit_search(call).await.is_ok()
     }
 
     async fn make(&self, call: Make) -> Result<Attributes, Errno> {
@@ -111,6 +124,11 @@ impl Storage for Namespace {
             self.inform_appender(session, attributes.inode).await?;
         }
         Ok(attributes)
+    }
+
+    /// The size is the record's, and what no object holds reads as zeroes.
+    async fn grow(&self, session: SessionId, call: Wrote) -> Result<Attributes, Errno> {
+        self.wrote(session, call).await
     }
 
     async fn create(&self, session: SessionId, call: Create) -> Result<Opened, Errno> {

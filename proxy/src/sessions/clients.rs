@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 use std::time::Duration;
 
-use penstock_p9p::{ClientId, Errno, GRACE, LAPSED, Notice, SessionId};
+use penstock_p9p::{ClientId, Errno, GRACE, LAPSED, Notice, Party, Portion, Quota, SessionId};
 use penstock_runtime::Signal;
 
 use super::require;
@@ -21,8 +21,8 @@ const MAX_NOTICES: usize = 1 << 17;
 /// So many fit in a small reply.
 const NOTICES_AT_ONCE: usize = 256;
 
-#[derive(Default)]
 pub struct Clients {
+    quota: Quota,
     by_id: BTreeMap<ClientId, Client>,
     by_session: BTreeMap<SessionId, ClientId>,
 }
@@ -39,11 +39,18 @@ pub struct Client {
     silent_ticks: u64,
     notices: BTreeSet<Notice>,
     pub news: Rc<Signal>,
+    _portion: Portion,
 }
 
 impl Client {
     pub fn take_notices(&mut self) -> Vec<Notice> {
         std::iter::from_fn(|| self.notices.pop_first()).take(NOTICES_AT_ONCE).collect()
+    }
+}
+
+impl Default for Clients {
+    fn default() -> Self {
+        Self { quota: Quota::new(MAX_CLIENTS), by_id: BTreeMap::new(), by_session: BTreeMap::new() }
     }
 }
 
@@ -66,7 +73,7 @@ impl Clients {
         }
         match self.by_id.get(&id) {
             Some(known) => require(known.connection < connection, LAPSED),
-            None => require(self.by_id.len() < MAX_CLIENTS, Errno::EMFILE),
+            None => require(self.quota.room(session.1) > 0, Errno::EMFILE),
         }?;
         let client = Client {
             id,
@@ -78,6 +85,7 @@ impl Clients {
             silent_ticks: 0,
             notices: BTreeSet::new(),
             news: Rc::default(),
+            _portion: self.quota.charge(session.1, 1),
         };
         self.by_session.insert(session, id);
         Ok(self.by_id.insert(id, client).map(|last| {
@@ -100,6 +108,10 @@ impl Clients {
         let client = self.in_good_standing(session)?;
         client.silent_ticks = 0;
         Ok(client)
+    }
+
+    pub fn party_of(&self, id: ClientId) -> Party {
+        self.by_id.get(&id).map_or(Party::TRUSTED, |client| client.session.1)
     }
 
     pub fn is_settled(&self, id: ClientId) -> bool {

@@ -8,7 +8,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use penstock_p9p::{
-    Claim, Claims, ClientId, Errno, FileLock, LockFamily, LockOwner, MAX_CLAIMS, OpenId, Ticket,
+    Claim, Claims, ClientId, Errno, FileLock, LockFamily, LockOwner, MAX_CLAIMS, OpenId, Portion,
+    Ticket,
 };
 
 use super::require;
@@ -25,6 +26,8 @@ pub struct FileLocks {
     /// The changes to the size that are under way. Nobody gets the append token meanwhile.
     pub resizers: usize,
     queue: Vec<Waiter>,
+    /// What each client's entries take of the district's bound.
+    portions: BTreeMap<ClientId, Portion>,
 }
 
 /// A lock that a client has or wants.
@@ -59,10 +62,20 @@ impl Stake {
 }
 
 impl FileLocks {
-    /// What it takes of the district's bound.
+    /// Its locks, its waiters, and the clients that may lock it.
     pub fn entries(&self) -> usize {
         let claims = self.present.values().map(|claims| 1 + claims.all().len());
         claims.sum::<usize>() + self.absent.len() + self.queue.len()
+    }
+
+    /// After a change to the client's entries. `empty` makes its portion, if it has none.
+    pub fn recount(&mut self, client: ClientId, empty: impl FnOnce() -> Portion) {
+        let claims = self.present.get(&client).map_or(0, |claims| 1 + claims.all().len());
+        let waits = self.queue.iter().filter(|waiter| waiter.stake.client == client).count();
+        match claims + waits {
+            0 => drop(self.portions.remove(&client)),
+            entries => self.portions.entry(client).or_insert_with(empty).resize(entries),
+        }
     }
 
     pub fn is_contended(&self) -> bool {

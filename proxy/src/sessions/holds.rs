@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use penstock_p9p::{Errno, Inode, MAX_OPENS, OpenId, SessionId};
+use penstock_p9p::{Errno, Inode, MAX_OPENS, OpenId, Party, Portion, Quota, SessionId};
 use penstock_runtime::Instant;
 
 use super::require;
@@ -16,18 +16,31 @@ pub struct Hold {
     pub writes: bool,
 }
 
-#[derive(Default)]
 pub struct Holds {
-    by_session: BTreeMap<SessionId, BTreeMap<OpenId, Hold>>,
+    quota: Quota,
+    by_session: BTreeMap<SessionId, Opens>,
     /// Whether each is for writing.
     by_file: BTreeMap<(Inode, SessionId, OpenId), bool>,
     /// The sessions that have ended, and when each one's grace does.
     ended: VecDeque<(SessionId, Instant)>,
 }
 
+/// Those of one session.
+struct Opens {
+    holds: BTreeMap<OpenId, Hold>,
+    portion: Portion,
+}
+
+impl Default for Holds {
+    fn default() -> Self {
+        let (by_session, by_file, ended) = Default::default();
+        Self { quota: Quota::new(MAX_HOLDS), by_session, by_file, ended }
+    }
+}
+
 impl Holds {
     pub fn get(&self, session: SessionId, open: OpenId) -> Option<Hold> {
-        self.by_session.get(&session)?.get(&open).copied()
+        self.by_session.get(&session)?.holds.get(&open).copied()
     }
 
     /// Adding the same hold again does nothing.
@@ -39,29 +52,33 @@ impl Holds {
         if let Some(held) = self.get(session, open) {
             return require(held == hold, Errno::EBADF);
         }
-        let count = self.by_session.get(&session).map_or(0, BTreeMap::len);
-        require(count < MAX_OPENS && self.by_file.len() < MAX_HOLDS, Errno::EMFILE)
+        let count = self.by_session.get(&session).map_or(0, |opens| opens.holds.len());
+        require(count < MAX_OPENS && self.quota.room(session.1) > 0, Errno::EMFILE)
     }
 
     /// For a hold that has been permitted.
     pub fn insert(&mut self, session: SessionId, open: OpenId, hold: Hold) {
         self.remove(session, open);
-        self.by_session.entry(session).or_default().insert(open, hold);
+        let none = || Opens { holds: BTreeMap::new(), portion: self.quota.charge(session.1, 0) };
+        let Opens { holds, portion } = self.by_session.entry(session).or_insert_with(none);
+        holds.insert(open, hold);
+        portion.resize(holds.len());
         self.by_file.insert((hold.inode, session, open), hold.writes);
     }
 
     pub fn remove(&mut self, session: SessionId, open: OpenId) {
-        let Some(holds) = self.by_session.get_mut(&session) else { return };
+        let Some(Opens { holds, portion }) = self.by_session.get_mut(&session) else { return };
         if let Some(hold) = holds.remove(&open) {
             self.by_file.remove(&(hold.inode, session, open));
         }
+        portion.resize(holds.len());
         if holds.is_empty() {
             self.by_session.remove(&session);
         }
     }
 
     pub fn hand_over(&mut self, from: SessionId, to: SessionId) {
-        for (open, hold) in self.by_session.remove(&from).unwrap_or_default() {
+        for (open, hold) in self.by_session.remove(&from).into_iter().flat_map(|it| it.holds) {
             self.by_file.remove(&(hold.inode, from, open));
             self.insert(to, open, hold);
         }
@@ -72,7 +89,7 @@ impl Holds {
     }
 
     pub fn all_of(&self, session: SessionId) -> Vec<OpenId> {
-        self.by_session.get(&session).into_iter().flat_map(BTreeMap::keys).copied().collect()
+        self.by_session.get(&session).into_iter().flat_map(|it| it.holds.keys()).copied().collect()
     }
 
     pub fn opens_of(&self, session: SessionId, inode: Inode) -> impl Iterator<Item = OpenId> {
@@ -90,7 +107,7 @@ impl Holds {
     }
 
     fn on(&self, inode: Inode) -> impl Iterator<Item = (SessionId, OpenId, bool)> {
-        let holds = self.by_file.range((inode, SessionId(0), OpenId(0))..);
+        let holds = self.by_file.range((inode, SessionId(0, Party::TRUSTED), OpenId(0))..);
         holds.map_while(move |(&(file, session, open), &writes)| {
             (file == inode).then_some((session, open, writes))
         })

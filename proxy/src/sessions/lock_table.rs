@@ -1,10 +1,10 @@
 //! The locks on all the files of a district, and the notices that changes to them give rise to.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
-use penstock_p9p::{ClientId, Inode, Notice};
+use penstock_p9p::{ClientId, Inode, Notice, Quota};
 use penstock_runtime::Signal;
 
 use super::clients::Clients;
@@ -12,12 +12,14 @@ use super::file_locks::FileLocks;
 
 /// Locks, waiters, and pairs of a file and a client that may lock it.
 const MAX_ENTRIES: usize = 1 << 20;
+/// Of one file, since each change to its locks goes through them all.
+const MAX_FILE_ENTRIES: usize = 1 << 16;
 
 pub struct LockTable {
     /// A file that is not here has no locker in this term.
     files: RefCell<BTreeMap<Inode, FileLocks>>,
     contended: RefCell<BTreeSet<Inode>>,
-    entries: Cell<usize>,
+    quota: Quota,
     clients: Rc<RefCell<Clients>>,
     changed: Signal,
 }
@@ -27,13 +29,15 @@ pub struct Resizing<'a>(&'a LockTable, Inode);
 
 impl LockTable {
     pub fn new(clients: Rc<RefCell<Clients>>) -> Self {
-        let (files, contended, entries, changed) = Default::default();
-        Self { files, contended, entries, clients, changed }
+        let (files, contended, changed) = Default::default();
+        Self { files, contended, quota: Quota::new(MAX_ENTRIES), clients, changed }
     }
 
-    /// How many more entries there may be.
-    pub fn room(&self) -> usize {
-        MAX_ENTRIES.saturating_sub(self.entries.get())
+    /// How many more entries the client may make on the file.
+    pub fn room(&self, inode: Inode, client: ClientId) -> usize {
+        let on_file =
+            MAX_FILE_ENTRIES.saturating_sub(self.look(inode, FileLocks::entries).unwrap_or(0));
+        self.quota.room(self.clients.borrow().party_of(client)).min(on_file)
     }
 
     pub fn look<T>(&self, inode: Inode, look: impl FnOnce(&FileLocks) -> T) -> Option<T> {
@@ -47,18 +51,30 @@ impl LockTable {
     /// For a file whose lockers of earlier terms have just been read.
     pub fn load(&self, inode: Inode, absent: BTreeSet<ClientId>) {
         self.files.borrow_mut().entry(inode).or_insert_with(|| {
-            self.entries.update(|entries| entries + absent.len());
             let mut file = FileLocks::default();
             file.absent = absent;
             file
         });
     }
 
+    /// For a change to the client's own entries.
+    pub fn change<T>(
+        &self,
+        inode: Inode,
+        client: ClientId,
+        change: impl FnOnce(&mut FileLocks) -> T,
+    ) -> Option<T> {
+        self.update(inode, |file| {
+            let outcome = change(file);
+            file.recount(client, || self.quota.charge(self.clients.borrow().party_of(client), 0));
+            outcome
+        })
+    }
+
     /// Tells whoever the change concerns.
-    pub fn change<T>(&self, inode: Inode, change: impl FnOnce(&mut FileLocks) -> T) -> Option<T> {
+    fn update<T>(&self, inode: Inode, change: impl FnOnce(&mut FileLocks) -> T) -> Option<T> {
         let mut files = self.files.borrow_mut();
         let file = files.get_mut(&inode)?;
-        let others = self.entries.get() - file.entries();
         let outcome = change(file);
 
         let mut clients = self.clients.borrow_mut();
@@ -79,24 +95,24 @@ impl LockTable {
         if file.present.is_empty() && !file.is_contended() {
             files.remove(&inode);
         }
-        self.entries.set(others + files.get(&inode).map_or(0, FileLocks::entries));
         self.changed.notify();
         Some(outcome)
     }
 
     pub fn dismiss_waiters(&self, client: ClientId) {
-        self.change_contended(|file| file.dismiss_waiters(client));
+        for inode in self.contended() {
+            self.change(inode, client, |file| file.dismiss_waiters(client));
+        }
     }
 
     pub fn tick(&self) {
-        self.change_contended(FileLocks::tick);
+        for inode in self.contended() {
+            self.update(inode, FileLocks::tick);
+        }
     }
 
-    fn change_contended(&self, change: impl Fn(&mut FileLocks)) {
-        let contended = self.contended.borrow().clone();
-        for inode in contended {
-            self.change(inode, &change);
-        }
+    fn contended(&self) -> BTreeSet<Inode> {
+        self.contended.borrow().clone()
     }
 
     /// Waits until no client but `resizer` has the file's append token.
@@ -106,7 +122,7 @@ impl LockTable {
         resizer: Option<ClientId>,
     ) -> Option<Resizing<'_>> {
         let is_clear = || self.appender(inode).is_none_or(|appender| Some(appender) == resizer);
-        self.change(inode, |file| file.resizers += 1)?;
+        self.update(inode, |file| file.resizers += 1)?;
         let resizing = Resizing(self, inode);
         self.changed.until(is_clear).await;
         Some(resizing)
@@ -115,6 +131,6 @@ impl LockTable {
 
 impl Drop for Resizing<'_> {
     fn drop(&mut self) {
-        self.0.change(self.1, |file| file.resizers -= 1);
+        self.0.update(self.1, |file| file.resizers -= 1);
     }
 }

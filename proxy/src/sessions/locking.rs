@@ -35,7 +35,8 @@ impl Sessions {
     ) -> Result<(), Errno> {
         let client = self.holder(session, inode)?;
         let known = |file: &FileLocks| Some(file.present.get(&client)?.all().len());
-        let room = self.locks.room() + self.locks.look(inode, known).flatten().unwrap_or(0);
+        let room =
+            self.locks.room(inode, client) + self.locks.look(inode, known).flatten().unwrap_or(0);
         require(claims.all().len() <= MAX_CLAIMS.min(room), Errno::ENOLCK)?;
         claims.all().iter().try_for_each(|claim| self.check_claim(session, inode, claim))
     }
@@ -48,9 +49,10 @@ impl Sessions {
         claim: Claim,
         ticket: Option<Ticket>,
     ) -> Result<(), Errno> {
-        let (client, room) = (self.holder(session, inode)?, self.locks.room());
+        let client = self.holder(session, inode)?;
+        let room = self.locks.room(inode, client);
         self.check_claim(session, inode, &claim)?;
-        let set = self.locks.change(inode, |file| file.set(client, claim, ticket, room));
+        let set = self.locks.change(inode, client, |file| file.set(client, claim, ticket, room));
         set.unwrap_or(Err(Errno::ENOLCK))
     }
 
@@ -58,14 +60,14 @@ impl Sessions {
     pub fn release_lock(&self, session: SessionId, call: Unlock) -> Result<(), Errno> {
         let (client, range) = (self.clients.borrow_mut().hear(session)?.id, call.start..call.end);
         require(!range.is_empty(), Errno::EINVAL)?;
-        let room = self.locks.room();
+        let room = self.locks.room(call.inode, client);
         let unlock = |file: &mut FileLocks| file.unlock(client, call.owner, &range, room);
-        self.locks.change(call.inode, unlock).unwrap_or(Ok(()))
+        self.locks.change(call.inode, client, unlock).unwrap_or(Ok(()))
     }
 
     pub fn leave_queue(&self, session: SessionId, call: Withdraw) -> Result<(), Errno> {
         let client = self.clients.borrow_mut().hear(session)?.id;
-        self.locks.change(call.inode, |file| file.withdraw(client, call.ticket));
+        self.locks.change(call.inode, client, |file| file.withdraw(client, call.ticket));
         Ok(())
     }
 
@@ -84,9 +86,9 @@ impl Sessions {
     pub fn enrol(&self, session: SessionId, inode: Inode) -> Result<(), Errno> {
         let client = self.holder(session, inode)?;
         if !self.is_enrolled(client, inode) {
-            require(self.locks.room() > 0, Errno::ENOLCK)?;
+            require(self.locks.room(inode, client) > 0, Errno::ENOLCK)?;
             self.locks.load(inode, BTreeSet::new());
-            self.locks.change(inode, |file| file.present.insert(client, Claims::default()));
+            self.locks.change(inode, client, |file| file.present.insert(client, Claims::default()));
         }
         Ok(())
     }
@@ -104,7 +106,7 @@ impl Sessions {
         let client = self.holder(session, inode)?;
         self.check_claims(session, inode, &claims)?;
         require(self.is_enrolled(client, inode), Errno::ENOLCK)?;
-        self.locks.change(inode, |file| file.present.insert(client, claims));
+        self.locks.change(inode, client, |file| file.present.insert(client, claims));
         Ok(())
     }
 
@@ -115,7 +117,7 @@ impl Sessions {
         let is_last = self.holds.borrow().opens_of(session, hold.inode).next().is_none();
         let client = self.clients.borrow_mut().of(session).map(|it| (it.id, it.has_lapsed));
         if let Some((client, has_lapsed)) = client {
-            self.locks.change(hold.inode, |file| match is_last || has_lapsed {
+            self.locks.change(hold.inode, client, |file| match is_last || has_lapsed {
                 true => file.evict(client),
                 false => file.close(client, open),
             });

@@ -7,7 +7,7 @@ use penstock_p9p::plain::*;
 use penstock_p9p::*;
 use penstock_transport::{self as transport, Channel, Message};
 
-use crate::cluster::simulate;
+use crate::cluster::{Plan, simulate, simulate_with};
 use crate::user::{ROOT, refusal};
 
 async fn send(channel: &dyn Channel, head: &[u8]) -> Reply<HandleQid> {
@@ -221,5 +221,49 @@ fn a_session_is_held_to_its_fids_and_opens() {
         let most = MAX_OPENS as u64;
         assert_eq!((reopen(0..most / 2).await, reopen(most / 2..most).await), (vec![], vec![]));
         assert_eq!(reopen(most - 1..most + 1).await, [OpenId(most)]);
+    });
+}
+
+#[test]
+fn a_tree_that_is_wrapped_again_and_again_stops_at_the_bound_on_depth() {
+    simulate_with(6, Plan::districts(2), async |cluster| {
+        let user = cluster.user(0);
+        let chain = async |name: usize| {
+            let mut bottom = user.mkdir(ROOT, &name.to_string(), 0o755).await.unwrap();
+            for _ in 0..64 {
+                bottom = user.mkdir(bottom, "d", 0o755).await.unwrap();
+            }
+            bottom
+        };
+        let mut outcomes = Vec::new();
+        chain(0).await;
+        for name in 1..16 {
+            let (tree, around) = ((name - 1).to_string(), chain(name).await);
+            outcomes.push(user.rename((ROOT, &tree), (around, "d"), RenameMode::Replace).await);
+        }
+        assert_eq!(outcomes, [&[Ok(()); 14][..], &[Err(Errno::ENAMETOOLONG)]].concat());
+        let around = chain(16).await;
+        user.touch(around, "f", 0o644).await.unwrap();
+        let exchange = user.rename((around, "f"), (ROOT, "14"), RenameMode::Exchange);
+        assert_eq!(exchange.await, Err(Errno::ENAMETOOLONG));
+    });
+}
+
+#[test]
+fn a_shallow_tree_can_be_wrapped_and_pruned_without_end() {
+    simulate(7, async |cluster| {
+        let user = cluster.user(0);
+        let rename = async |from, to| user.rename(from, to, RenameMode::Replace).await.unwrap();
+        let mut inner = user.mkdir(ROOT, "a", 0o755).await.unwrap();
+        let mut outer = user.mkdir(ROOT, "b", 0o755).await.unwrap();
+        user.mkdir(inner, "sub", 0o755).await.unwrap();
+        user.mkdir(outer, "sub", 0o755).await.unwrap();
+        let mut names = ["a", "b"];
+        for _ in 0..1024 {
+            rename((ROOT, names[0]), (outer, "old")).await;
+            rename((outer, "old"), (ROOT, names[0])).await;
+            names.reverse();
+            std::mem::swap(&mut inner, &mut outer);
+        }
     });
 }

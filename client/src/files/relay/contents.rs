@@ -29,6 +29,7 @@ impl Session {
         let cursor = self.fids.unopened(call.fid)?;
         let (Cursor { filesystem, caller, inode, .. }, flags) =
             (cursor.clone(), heeded(call.flags));
+        let _room = self.fids.room_to_open(&cursor, inode.home())?;
         cursor.before_change(turn).await?;
         let opening = async move { filesystem.open_file(&caller, inode, flags).await };
         let file = if flags.contains(OpenFlags::TRUNCATE) {
@@ -37,7 +38,7 @@ impl Session {
             // If nobody is left waiting for the file, dropping it closes it.
             turn.unless_flushed(turn.set_going(opening)).await??
         };
-        self.finish_opening(call.fid, cursor, Opening { file, flags })
+        self.finish_opening(call.fid, cursor, Opening { file, flags, _room })
     }
 
     pub(super) async fn create<Q: Dialect>(
@@ -48,11 +49,12 @@ impl Session {
         let directory = self.fids.unopened(call.fid)?;
         let creator = self.relay.0.policy.creator(&directory.caller, call.gid);
         let (at, flags) = (directory.name(&call.name)?, heeded(call.flags));
+        let _room = self.fids.room_to_open(&directory, at.district(&directory.filesystem))?;
         directory.before_change_at(turn, &at).await?;
         let file = directory.filesystem.create(&creator, at.clone(), call.mode, flags).await?;
         let cursor =
             Cursor { inode: file.attributes_at_open().inode, entry: Some(at), ..directory };
-        self.finish_opening(call.fid, cursor, Opening { file, flags })
+        self.finish_opening(call.fid, cursor, Opening { file, flags, _room })
     }
 
     /// It fails if another call has clunked or opened the fid meanwhile.
@@ -84,7 +86,7 @@ impl Session {
             self.write_xattr(call)?;
             return Ok(bytes);
         };
-        let Opening { file, flags } = &*opening;
+        let Opening { file, flags, .. } = &*opening;
         if !flags.writes() {
             return Err(Errno::EBADF.into());
         } else if bytes == 0 {

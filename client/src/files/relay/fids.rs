@@ -7,9 +7,12 @@ use std::rc::Rc;
 
 use penstock_p9p::plain::Fid;
 use penstock_p9p::server::Turn;
-use penstock_p9p::{Attributes, Credentials, Errno, Inode, OpenFlags, Space};
+use penstock_p9p::{
+    Attributes, Credentials, District, Errno, Inode, OpenFlags, Party, Portion, Space,
+};
 use penstock_runtime::{Permit, Semaphore};
 
+use super::room::Room;
 use super::xattrs::Draft;
 use crate::Error;
 use crate::files::{File, FileSystem, Name};
@@ -57,6 +60,7 @@ impl Cursor {
 pub struct Opening {
     pub file: File,
     pub flags: OpenFlags,
+    pub _room: Portion,
 }
 
 pub enum Role {
@@ -69,21 +73,29 @@ pub enum Role {
 
 pub struct XattrBuffer {
     pub value: Vec<u8>,
-    _room: Permit,
+    _room: (Permit, Portion),
 }
 
 pub struct Fids {
     table: RefCell<BTreeMap<Fid, (Cursor, Role)>>,
     xattr_room: Semaphore,
-}
-
-impl Default for Fids {
-    fn default() -> Self {
-        Self { table: RefCell::default(), xattr_room: Semaphore::new(XATTR_BUFFER_BYTES) }
-    }
+    shared_room: Rc<Room>,
+    party: Party,
+    /// As large as the table.
+    portion: RefCell<Portion>,
 }
 
 impl Fids {
+    pub fn new(shared_room: Rc<Room>, party: Party) -> Self {
+        Self {
+            table: RefCell::default(),
+            xattr_room: Semaphore::new(XATTR_BUFFER_BYTES),
+            portion: RefCell::new(shared_room.fids.charge(party, 0)),
+            shared_room,
+            party,
+        }
+    }
+
     pub fn with<T>(
         &self,
         fid: Fid,
@@ -114,13 +126,14 @@ impl Fids {
 
     pub fn insert(&self, fid: Fid, cursor: Cursor, role: Role) -> Result<(), Errno> {
         let mut table = self.table.borrow_mut();
-        if table.len() >= MAX_FIDS {
+        if table.len() >= MAX_FIDS || self.shared_room.fids.room(self.party) == 0 {
             return Err(Errno::EMFILE);
         }
         match table.entry(fid) {
             Entry::Vacant(vacancy) if fid != Fid::NONE => vacancy.insert((cursor, role)),
             _ => return Err(Errno::EBADF),
         };
+        self.portion.borrow_mut().resize(table.len());
         Ok(())
     }
 
@@ -141,7 +154,10 @@ impl Fids {
     }
 
     pub fn remove(&self, fid: Fid) -> Result<(Cursor, Role), Errno> {
-        self.table.borrow_mut().remove(&fid).ok_or(Errno::EBADF)
+        let mut table = self.table.borrow_mut();
+        let removed = table.remove(&fid).ok_or(Errno::EBADF)?;
+        self.portion.borrow_mut().resize(table.len());
+        Ok(removed)
     }
 
     /// Empties the table.
@@ -152,9 +168,14 @@ impl Fids {
         })
     }
 
+    pub fn room_to_open(&self, cursor: &Cursor, district: District) -> Result<Portion, Errno> {
+        self.shared_room.for_opening(self.party, (cursor.inode.filesystem(), district))
+    }
+
     /// A buffer that holds `value` and may grow to `room_bytes`.
     pub fn xattr_buffer(&self, value: Vec<u8>, room_bytes: usize) -> Result<XattrBuffer, Errno> {
-        let room = self.xattr_room.try_acquire(room_bytes);
+        let shared = self.shared_room.xattr_bytes.take(self.party, room_bytes);
+        let room = self.xattr_room.try_acquire(room_bytes).zip(shared);
         Ok(XattrBuffer { value, _room: room.ok_or(Errno::ENOMEM)? })
     }
 }

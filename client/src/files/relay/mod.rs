@@ -7,6 +7,7 @@ mod contents;
 mod fids;
 mod locks;
 mod names;
+mod room;
 mod session;
 mod users;
 mod walks;
@@ -23,6 +24,7 @@ use penstock_p9p::server::{FidService, Turn};
 use penstock_p9p::{Errno, FilesystemId, SessionId};
 
 use self::fids::Opening;
+use self::room::Room;
 pub use self::session::Session;
 pub use self::users::{Account, Root, User, UserDatabase};
 use super::{Buffers, FileSystem};
@@ -57,13 +59,14 @@ struct Shared {
     /// Each is opened by the first attach to it. The cluster map bounds them.
     filesystems: RefCell<BTreeMap<FilesystemId, FileSystem>>,
     failed_closes: Cell<u64>,
+    room: Rc<Room>,
 }
 
 impl Relay {
     /// Each file system that is attached may take all of `buffers`.
     pub fn new(objects: Objects, buffers: Buffers, policy: Policy) -> Self {
-        let (filesystems, failed_closes) = Default::default();
-        Self(Rc::new(Shared { objects, buffers, policy, filesystems, failed_closes }))
+        let (filesystems, failed_closes, room) = Default::default();
+        Self(Rc::new(Shared { objects, buffers, policy, filesystems, failed_closes, room }))
     }
 
     /// Waits until every session's files have been flushed and closed.

@@ -3,7 +3,7 @@
 use penstock_p9p::message::{Reply, Request};
 use penstock_p9p::plain::{Dialect, Fid};
 use penstock_p9p::server::Turn;
-use penstock_p9p::{Errno, SessionId};
+use penstock_p9p::{Errno, Party, SessionId};
 use penstock_runtime::spawn;
 
 use super::Relay;
@@ -20,7 +20,7 @@ pub struct Session {
 
 impl Session {
     pub(super) fn new(relay: Relay, id: SessionId, io_bytes: u32) -> Self {
-        Self { relay, id, io_bytes, fids: Fids::default() }
+        Self { fids: Fids::new(relay.0.room.clone(), Party::alone(id)), relay, id, io_bytes }
     }
 
     pub(super) async fn answer<Q: Dialect>(

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use penstock_p9p::message::{Attach, HWalk, Walk};
-use penstock_p9p::plain::{Dialect, Fid, MAX_WALK_NAMES};
+use penstock_p9p::plain::{Dialect, Fid};
 use penstock_p9p::{Attributes, Errno, Located, Question, Short, Text};
 
 use super::Session;
@@ -25,7 +25,7 @@ impl Session {
 
     /// 9P forbids a walk from an open fid, but Linux makes them.
     pub(super) async fn walk<Q: Dialect>(&self, call: Walk) -> Result<Short<Q>, Error> {
-        let mut cursor = self.start_of_walk(call.fid, &call.names)?;
+        let mut cursor = self.fids.cursor(call.fid)?;
         let mut qids = Vec::new();
         for name in call.names.iter() {
             match step(&mut cursor, name).await {
@@ -39,7 +39,7 @@ impl Session {
     }
 
     pub(super) async fn walk_to_handle(&self, call: HWalk) -> Result<Located, Error> {
-        let (mut cursor, mut found) = (self.start_of_walk(call.fid, &call.names)?, None);
+        let (mut cursor, mut found) = (self.fids.cursor(call.fid)?, None);
         for name in call.names.iter() {
             found = Some(step(&mut cursor, name).await?);
         }
@@ -54,13 +54,6 @@ impl Session {
     pub(super) async fn read_link(&self, fid: Fid) -> Result<Text, Error> {
         let Cursor { filesystem, caller, inode, .. } = self.fids.cursor(fid)?;
         Ok(filesystem.query(&caller, inode, Question::Target).await?.into())
-    }
-
-    fn start_of_walk(&self, fid: Fid, names: &[Text]) -> Result<Cursor, Errno> {
-        if names.len() > MAX_WALK_NAMES {
-            return Err(Errno::E2BIG);
-        }
-        self.fids.cursor(fid)
     }
 }
 

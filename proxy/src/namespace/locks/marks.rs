@@ -57,7 +57,7 @@ impl Namespace {
             self.require_none_awaited(&absent)?;
             let others = |file: &FileLocks| file.present.keys().filter(|&&it| it != client).count();
             let others = self.locks.look(inode, others).unwrap_or(0);
-            require(self.locks.room() > 0 && others < MAX_LOCKERS, Errno::ENOLCK)?;
+            require(self.locks.room(inode, client) > 0 && others < MAX_LOCKERS, Errno::ENOLCK)?;
             for &absentee in &absent {
                 transaction.remove(schema::locker(inode, absentee));
             }
@@ -67,7 +67,7 @@ impl Namespace {
             let locks = self.locks.clone();
             transaction.on_commit(move || {
                 locks.load(inode, absent);
-                locks.change(inode, |file| {
+                locks.change(inode, client, |file| {
                     file.absent.clear();
                     file.present.entry(client).or_default();
                 });
@@ -89,7 +89,7 @@ impl Namespace {
         let (absent, locks) = (self.absentees(transaction, inode)?, self.locks.clone());
         transaction.on_commit(move || {
             locks.load(inode, absent);
-            locks.change(inode, |file| {
+            locks.change(inode, client, |file| {
                 file.absent.remove(&client);
                 file.present.insert(client, claims);
             });
@@ -123,7 +123,7 @@ impl Namespace {
         let holds = self.holds.borrow();
         if !has_lapsed && holds.opens_of(session, inode).any(|other| other != open) {
             return transaction.on_commit(move || {
-                locks.change(inode, |file| file.close(client, open));
+                locks.change(inode, client, |file| file.close(client, open));
             });
         }
         if has_lapsed {
@@ -134,7 +134,7 @@ impl Namespace {
         }
         transaction.remove(schema::locker(inode, client));
         transaction.on_commit(move || {
-            locks.change(inode, |file| file.evict(client));
+            locks.change(inode, client, |file| file.evict(client));
         });
     }
 }
