@@ -163,7 +163,7 @@ fn a_late_report_does_not_undo_a_truncation_in_the_tree_though_an_allocation_gro
     let Attributes { inode, revision, .. } = lookup(&client, root(), "f").unwrap();
     rig.home.sh("echo landed > tree/f; truncate -s 2 tree/f");
 
-    let (at, set_id, capability) = (Time::now(), SetId::Keep, "".into());
+    let (at, set_id, capability) = (Time::default(), SetId::Keep, "".into());
     let report = Wrote { inode, end: 7, revision, at, set_id, capability };
     assert_eq!(call(&client, report.clone()).unwrap().size, 2);
     assert_holds(&backing, b"la");

@@ -20,7 +20,8 @@ const MAX_SURVEYED_ENTRIES: usize = 256;
 
 const TOO_DEEP: Errno = Errno::ENAMETOOLONG;
 
-/// Directories, each the parent of the next, and the headroom that each is to have.
+/// Too many directories for one transaction, each the parent of the next, and the headroom that each
+/// is to have.
 pub struct Raise(Vec<(Inode, u16)>);
 
 impl File {
@@ -30,14 +31,16 @@ impl File {
 }
 
 impl Namespace {
-    pub(super) fn require_headroom(
+    /// Gives the directory at least `levels` of headroom, and says how much. Records of it and its
+    /// ancestors that were read earlier must not be saved afterwards.
+    pub(super) fn make_headroom(
         &self,
         transaction: &mut Transaction,
         directory: &File,
         levels: u16,
-    ) -> Result<(), Stop> {
+    ) -> Result<u16, Stop> {
         if directory.headroom >= levels {
-            return Ok(());
+            return Ok(directory.headroom);
         }
         let (mut line, mut ancestor) = (Vec::new(), directory.inode());
         let mut most = ROOT_HEADROOM;
@@ -49,18 +52,19 @@ impl Namespace {
         }
         require(!line.is_empty(), TOO_DEEP)?;
         let headroom = levels.max(USUAL_HEADROOM).min(most);
-        Err(Stop::Cramped(Raise(line.into_iter().zip(headroom..ROOT_HEADROOM).rev().collect())))
+        let steps = Vec::from_iter(line.into_iter().zip(headroom..ROOT_HEADROOM).rev());
+        if steps.len() > RAISED_AT_ONCE {
+            return Err(Stop::Cramped(Raise(steps)));
+        }
+        raise_each(transaction, &steps)?;
+        Ok(headroom)
     }
 
     /// From the top down, so that each step keeps the rule. If a directory has been moved meanwhile,
     /// the call that was cramped is so again.
-    pub(super) async fn raise(&self, Raise(line): Raise) -> Result<(), Errno> {
-        for some in line.chunks(RAISED_AT_ONCE) {
-            let raise_some = |transaction: &mut Transaction| {
-                some.iter()
-                    .try_for_each(|&(inode, headroom)| raise_one(transaction, inode, headroom))
-            };
-            self.database.transact(raise_some).await?;
+    pub(super) async fn raise(&self, Raise(steps): Raise) -> Result<(), Errno> {
+        for some in steps.chunks(RAISED_AT_ONCE) {
+            self.database.transact(|transaction| raise_each(transaction, some)).await?;
         }
         Ok(())
     }
@@ -74,11 +78,15 @@ impl Namespace {
     ) -> Result<File, Stop> {
         if file.is(FileKind::Directory) && file.headroom >= directory.headroom {
             let needed = needed_headroom(transaction, &file)?;
-            self.require_headroom(transaction, directory, needed.saturating_add(1))?;
-            file.headroom = directory.headroom - 1;
+            let above = self.make_headroom(transaction, directory, needed.saturating_add(1))?;
+            file.headroom = file.headroom.min(above - 1);
         }
         Ok(file.moved_to(directory))
     }
+}
+
+fn raise_each(transaction: &mut Transaction, steps: &[(Inode, u16)]) -> Result<(), Errno> {
+    steps.iter().try_for_each(|&(inode, headroom)| raise_one(transaction, inode, headroom))
 }
 
 fn raise_one(transaction: &mut Transaction, inode: Inode, headroom: u16) -> Result<(), Errno> {

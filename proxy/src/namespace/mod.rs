@@ -89,7 +89,7 @@ enum Stop {
     PendingCut(Inode),
     /// It cannot go on unless a truncation that has failed before succeeds now.
     FailedCut(Inode),
-    /// A directory needs more headroom, and may have it.
+    /// A deep directory needs more headroom, and may have it.
     Cramped(Raise),
 }
 

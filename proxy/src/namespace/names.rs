@@ -32,7 +32,8 @@ impl Namespace {
         let file = match call.node {
             Node::Directory { permissions } => {
                 let mode = Mode::new(FileKind::Directory, permissions & (Mode::STICKY | 0o777));
-                self.require_headroom(transaction, &place.directory, 1)?;
+                self.make_headroom(transaction, &place.directory, 1)?;
+                let place = self.fragment(transaction, call.directory, Cookie::of(&call.name))?;
                 let home = self.home_for_directory(transaction, turn)?;
                 self.new_file(transaction, caller, place, mode, home)?
             }
