@@ -10,7 +10,10 @@ pub mod files;
 mod objects;
 mod remote;
 
-pub use blocking::{Client, DirEntry, File, LockTarget, OpenOptions, ReadDir};
+pub use blocking::{
+    Buffer, Client, Completion, DirEntry, File, LockTarget, Object, OpenOptions, Queue, ReadDir,
+    Request, Target,
+};
 pub use error::{Error, Loss, LostWrite};
 pub use files::NamedLayout;
 pub use objects::Objects;
@@ -23,6 +26,7 @@ pub use remote::Remote;
 
 /// Has the manual's examples compiled.
 #[cfg(doctest)]
+#[doc = include_str!("../../docs/c-api.md")]
 #[doc = include_str!("../../docs/files.md")]
 #[doc = include_str!("../../docs/layouts.md")]
 #[doc = include_str!("../../docs/locks.md")]

@@ -8,10 +8,10 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use fuser::{
-    BsdFileFlags, FileHandle, INodeNo, InitFlags, KernelConfig, LockOwner, OpenFlags, Owner,
-    RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry,
-    ReplyLock, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow,
-    WriteFlags,
+    BsdFileFlags, FileHandle, INodeNo, InitFlags, IoctlFlags, KernelConfig, LockOwner, OpenFlags,
+    Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry,
+    ReplyIoctl, ReplyLock, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request,
+    TimeOrNow, WriteFlags,
 };
 use penstock_client::files::MAX_WRITE_BYTES;
 use penstock_p9p::{
@@ -19,6 +19,7 @@ use penstock_p9p::{
 };
 
 use crate::attributes::new_time;
+use crate::bypass::{Lanes, Stop, Ways};
 use crate::data::Write;
 use crate::locks::{LockRequest, Patience};
 use crate::reply::Refuse;
@@ -41,7 +42,9 @@ impl Dispatcher {
         let (caller, at) = (self.0.caller(request), self.0.name(at.0, at.1));
         let server = self.0.clone();
         self.0.answer(reply, async move |fs| {
-            fs.make(&caller, at?, node).await.inspect(|made| server.pipes.note(made))
+            let made = fs.make(&caller, at?, node).await?;
+            server.pipes.note(&made);
+            server.found(fs, made).await
         });
     }
 
@@ -72,14 +75,18 @@ impl fuser::Filesystem for Dispatcher {
         let (caller, at) = (self.0.caller(request), self.0.name(parent, name));
         let server = self.0.clone();
         self.0.answer(reply, async move |fs| {
-            fs.lookup(&caller, at?).await.inspect(|found| server.pipes.note(found))
+            let found = fs.lookup(&caller, at?).await?;
+            server.pipes.note(&found);
+            server.found(fs, found).await
         });
     }
 
     fn getattr(&self, _: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let (server, inode) = (self.0.clone(), self.inode(node));
+        server.before_stat(inode);
         self.0.answer(reply, async move |fs| {
-            fs.stat(inode).await.or_else(|error| server.pipes.recall(inode, error))
+            let found = fs.stat(inode).await.or_else(|error| server.pipes.recall(inode, error))?;
+            Ok(server.cached(found))
         });
     }
 
@@ -113,12 +120,16 @@ impl fuser::Filesystem for Dispatcher {
         };
         let (caller, inode) = (self.0.caller(request), self.inode(node));
         let open = handle.and_then(|handle| self.0.files.get(handle).ok());
+        let server = self.0.clone();
+        let change = server.files.lanes_of(inode).map(|lanes| lanes.begin_change());
         self.0.answer(reply, async move |fs| {
             if let Some(open) = &open {
                 let file = open.remote.on_shard();
                 file.run(|file| async move { file.confirm_locks().await }).await??;
             }
-            fs.change(&caller, inode, open.map(|open| open.id), changes).await
+            let changed = fs.change(&caller, inode, open.map(|open| open.id), changes).await?;
+            drop(change);
+            Ok(server.cached(changed))
         });
     }
 
@@ -265,9 +276,10 @@ impl fuser::Filesystem for Dispatcher {
         offset: u64,
         bytes: u32,
         _: OpenFlags,
-        _: Option<LockOwner>,
+        reader: Option<LockOwner>,
         reply: ReplyData,
     ) {
+        self.0.before_read(handle, reader, bytes);
         self.0.read(handle, offset, bytes, reply);
     }
 
@@ -295,6 +307,7 @@ impl fuser::Filesystem for Dispatcher {
             set_id: if is_unprivileged { SetId::Clear } else { SetId::Keep },
             clear_set_id_as: clears_set_id.then(|| self.0.caller(request)),
         };
+        let _change = self.0.before_write(&write);
         self.0.write(write, reply);
     }
 
@@ -308,6 +321,10 @@ impl fuser::Filesystem for Dispatcher {
         mode: i32,
         reply: ReplyEmpty,
     ) {
+        self.0.with_lanes(handle, |lanes| match mode & !libc::FALLOC_FL_KEEP_SIZE {
+            0 => lanes.settle(Stop::None),
+            _ => lanes.narrow(Ways::WritingLanes),
+        });
         self.0.allocate(handle, offset, bytes, mode, reply);
     }
 
@@ -320,14 +337,17 @@ impl fuser::Filesystem for Dispatcher {
         how: i32,
         to: ReplyLseek,
     ) {
+        self.0.with_lanes(file, |lanes| lanes.settle(Stop::None));
         self.0.clone().seek(node, file, at, how, to);
     }
 
     fn flush(&self, _: &Request, _: INodeNo, handle: FileHandle, by: LockOwner, reply: ReplyEmpty) {
+        self.0.files.end_lanes(handle);
         self.0.flush(handle, by, reply);
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.0.with_lanes(handle, Lanes::prepare_sync);
         self.0.sync(handle, reply);
     }
 
@@ -376,7 +396,27 @@ impl fuser::Filesystem for Dispatcher {
         let asked = LockRequest { node, handle, owner, first, last, kind, process };
         let thread = request.pid();
         let patience = if waits { Patience::UntilSignalled { thread } } else { Patience::None };
+        self.0.with_lanes(handle, |lanes| lanes.narrow(Ways::WritingLanes));
         self.0.set_lock(request, &asked, patience, reply);
+    }
+
+    fn ioctl(
+        &self,
+        request: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        flags: IoctlFlags,
+        command: u32,
+        message: &[u8],
+        _: u32,
+        reply: ReplyIoctl,
+    ) {
+        let is_ours =
+            command == penstock_lane::IOCTL && !flags.contains(IoctlFlags::FUSE_IOCTL_DIR);
+        match penstock_lane::Request::decode(message).filter(|_| is_ours) {
+            Some(asked) => self.0.serve_library(request, handle, asked, reply),
+            None => reply.error(fuser::Errno::ENOTTY),
+        }
     }
 
     fn getxattr(&self, request: &Request, node: INodeNo, name: &OsStr, room: u32, to: ReplyXattr) {

@@ -8,6 +8,7 @@
 
 mod attributes;
 mod background;
+mod bypass;
 mod caller;
 mod data;
 mod dispatch;

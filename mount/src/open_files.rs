@@ -7,48 +7,71 @@ use event_listener::Event;
 use fuser::FileHandle;
 use penstock_client::Error;
 use penstock_client::files::{File, RemoteFile};
-use penstock_p9p::{Errno, Inode, OpenId};
+use penstock_p9p::{Errno, Inode, Layout, OpenId};
 use slab::Slab;
 
+use crate::bypass::{Lanes, Traffic, Ways};
 use crate::writers::{Anonymous, Writers};
 
 pub struct OpenFile {
     pub id: OpenId,
     pub remote: RemoteFile,
     pub writers: Writers,
-    inode: Inode,
+    pub inode: Inode,
+    pub layout: Layout,
+    pub lanes: Arc<Lanes>,
 }
 
 pub struct OpenFiles {
     /// `None` once the mount is ending.
     table: RwLock<Option<Table>>,
     closing: Event,
+    pub traffic: Arc<Traffic>,
 }
 
 #[derive(Default)]
 struct Table {
     files: Slab<Arc<OpenFile>>,
-    /// With the number of openings.
-    inodes: BTreeMap<Inode, (usize, Anonymous)>,
+    inodes: BTreeMap<Inode, Shared>,
+}
+
+/// What the openings of one file have in common.
+struct Shared {
+    openings: usize,
+    anonymous: Anonymous,
+    lanes: Arc<Lanes>,
 }
 
 impl Default for OpenFiles {
     fn default() -> Self {
-        Self { table: RwLock::new(Some(Table::default())), closing: Event::new() }
+        let table = RwLock::new(Some(Table::default()));
+        Self { table, closing: Event::new(), traffic: Arc::default() }
     }
 }
 
 impl OpenFiles {
     /// Call it on the file's shard.
     pub fn insert(&self, file: File) -> Result<FileHandle, Error> {
-        let (id, inode) = (file.id(), file.attributes_at_open().inode);
-        let mut table = self.write();
-        let table = table.as_mut().ok_or(Errno::EIO)?;
-        let (openings, anonymous) = table.inodes.entry(inode).or_default();
-        *openings += 1;
-        let writers = Writers::new(anonymous.clone());
-        let open = OpenFile { id, remote: RemoteFile::new(file), writers, inode };
-        Ok(FileHandle(table.files.insert(Arc::new(open)) as u64))
+        let (id, inode, layout) = (file.id(), file.attributes_at_open().inode, file.layout());
+        let mut guard = self.write();
+        let table = guard.as_mut().ok_or(Errno::EIO)?;
+        let shared = table.inodes.entry(inode).or_insert_with(|| Shared {
+            openings: 0,
+            anonymous: Anonymous::default(),
+            lanes: Arc::new(Lanes::new(self.traffic.clone())),
+        });
+        shared.openings += 1;
+        let (writers, lanes) = (Writers::new(shared.anonymous.clone()), shared.lanes.clone());
+        let remote = RemoteFile::new(file);
+        let open = Arc::new(OpenFile { id, remote, writers, inode, layout, lanes });
+        let handle = FileHandle(table.files.insert(open.clone()) as u64);
+        drop(guard);
+        open.lanes.admit(open.remote.flags());
+        Ok(handle)
+    }
+
+    pub fn lanes_of(&self, inode: Inode) -> Option<Arc<Lanes>> {
+        Some(self.read().as_ref()?.inodes.get(&inode)?.lanes.clone())
     }
 
     pub fn get(&self, handle: FileHandle) -> Result<Arc<OpenFile>, Error> {
@@ -57,13 +80,20 @@ impl OpenFiles {
         Ok(file.ok_or(Errno::EBADF)?.clone())
     }
 
+    pub fn end_lanes(&self, handle: FileHandle) {
+        if let Ok(open) = self.get(handle) {
+            open.lanes.end(&open);
+        }
+    }
+
     pub fn remove(&self, handle: FileHandle) {
+        self.end_lanes(handle);
         if let Some(table) = &mut *self.write()
             && let Some(open) = table.files.try_remove(handle.0 as usize)
-            && let Some((openings, _)) = table.inodes.get_mut(&open.inode)
+            && let Some(shared) = table.inodes.get_mut(&open.inode)
         {
-            *openings -= 1;
-            if *openings == 0 {
+            shared.openings -= 1;
+            if shared.openings == 0 {
                 table.inodes.remove(&open.inode);
             }
         }
@@ -71,7 +101,11 @@ impl OpenFiles {
 
     /// Drops every file, and takes no more.
     pub fn close(&self) {
-        self.write().take();
+        let table = self.write().take();
+        for shared in table.iter().flat_map(|table| table.inodes.values()) {
+            shared.lanes.narrow(Ways::None);
+        }
+        drop(table);
         self.closing.notify(usize::MAX);
     }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use fuser::{
     Generation, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry,
-    ReplyLock, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr,
+    ReplyIoctl, ReplyLock, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr,
 };
 use penstock_client::Error;
 use penstock_p9p::{Attributes, Errno, Listing, Space};
@@ -15,9 +15,15 @@ use crate::attributes::Numbering;
 
 /// For attributes. A name is looked up each time it is used: one that another node had renamed or
 /// removed would send writes to the wrong file.
-const CACHE: Duration = Duration::from_secs(1);
+pub const CACHE: Duration = Duration::from_secs(1);
 /// Inode numbers are never reused.
 pub const GENERATION: Generation = Generation(0);
+
+/// Attributes, and how long the kernel may keep them.
+pub struct Cached {
+    pub attributes: Attributes,
+    pub life: Duration,
+}
 
 pub trait Refuse: Send + Sized + 'static {
     fn refuse(self, error: Error);
@@ -52,6 +58,7 @@ refusable!(
     ReplyDirectory,
     ReplyEmpty,
     ReplyEntry,
+    ReplyIoctl,
     ReplyLock,
     ReplyLseek,
     ReplyOpen,
@@ -93,16 +100,16 @@ impl<T: AsRef<[u8]>> Reply<T> for ReplyData {
     }
 }
 
-impl Reply<Attributes> for ReplyAttr {
-    fn accept(self, attributes: Attributes, numbering: Numbering) {
-        self.attr(&CACHE, &numbering.describe(&attributes));
+impl Reply<Cached> for ReplyAttr {
+    fn accept(self, Cached { attributes, life }: Cached, numbering: Numbering) {
+        self.attr(&life, &numbering.describe(&attributes));
     }
 }
 
-impl Reply<Attributes> for ReplyEntry {
-    fn accept(self, attributes: Attributes, numbering: Numbering) {
+impl Reply<Cached> for ReplyEntry {
+    fn accept(self, Cached { attributes, life }: Cached, numbering: Numbering) {
         let described = numbering.describe(&attributes);
-        self.entry_with_ttls(&CACHE, &Duration::ZERO, &described, GENERATION);
+        self.entry_with_ttls(&life, &Duration::ZERO, &described, GENERATION);
     }
 }
 

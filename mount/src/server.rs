@@ -7,7 +7,8 @@ use std::sync::OnceLock;
 
 use fuser::{INodeNo, Notifier, Request};
 use penstock_client::files::{FileSystem, Name};
-use penstock_client::{Client, Error, Remote};
+use penstock_client::{Client, Error, Objects, Remote};
+use penstock_cluster::ClusterId;
 use penstock_p9p::Credentials;
 
 use crate::attributes::Numbering;
@@ -20,6 +21,7 @@ use crate::reply::Reply;
 
 pub struct Server {
     pub filesystem: Remote<FileSystem>,
+    pub cluster: ClusterId,
     pub numbering: Numbering,
     pub files: OpenFiles,
     pub notifier: OnceLock<Notifier>,
@@ -37,6 +39,7 @@ impl Server {
         let root = filesystem.wait(async |filesystem: Rc<FileSystem>| Ok(filesystem.root()))?;
         Ok(Self {
             filesystem,
+            cluster: client.with_objects(async |objects: Objects| objects.monitors().map().id)?,
             numbering: Numbering { root },
             files: OpenFiles::default(),
             notifier: OnceLock::new(),

@@ -39,6 +39,10 @@ impl Writers {
         self.anonymous.load(SeqCst) || self.lock().as_ref().is_none_or(|it| it.contains(&process))
     }
 
+    pub fn are_several(&self) -> bool {
+        self.lock().as_ref().is_none_or(|named| named.len() > 1)
+    }
+
     fn lock(&self) -> MutexGuard<'_, Option<Vec<LockOwner>>> {
         self.named.lock().unwrap_or_else(PoisonError::into_inner)
     }

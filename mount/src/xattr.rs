@@ -1,6 +1,6 @@
 //! Extended attributes.
 //!
-//! The `security` and `system` namespaces are refused here, but for two names of our own. The
+//! The `security` and `system` namespaces are refused here, but for three names of our own. The
 //! kernel asks for `security.capability` before writes, and `ls -l` for labels and ACLs; none of
 //! them is honoured, and each would cost a round trip.
 
@@ -10,6 +10,7 @@ use std::process;
 
 use fuser::{ReplyEmpty, ReplyXattr, Request};
 use penstock_client::{Error, NamedLayout};
+use penstock_lane::TRAFFIC_XATTR;
 use penstock_p9p::{Errno, Inode, Question, Text, XattrMode};
 
 use crate::layout_text::{self, LAYOUT_XATTR};
@@ -30,6 +31,11 @@ impl Server {
         if inode == self.numbering.root && name.is_some_and(|name| name == PID_XATTR) {
             let pid = process::id().to_string().into_bytes();
             return reply.accept((pid, room_bytes), self.numbering);
+        }
+        if name.is_some_and(|name| name.as_bytes() == TRAFFIC_XATTR.to_bytes()) {
+            self.before_stat(inode);
+            let counts = self.files.traffic.describe().into_bytes();
+            return reply.accept((counts, room_bytes), self.numbering);
         }
         if name.is_some_and(|name| name == LAYOUT_XATTR) {
             let caller = self.caller(request);

@@ -1,14 +1,17 @@
 //! The flags that `job run` and `job start` share.
 
-use std::path::PathBuf;
+use std::io::Read;
+use std::path::{self, PathBuf};
 use std::time::Duration;
+use std::{env, fs};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use clap::ArgGroup;
 use penstock_cluster::{Size, parse_duration};
 use penstock_launch::job::{Counts, IoNodes, Options, Redundancy, Setting, Source, Transfer};
 use penstock_transport::Preference;
 
+const LIBRARY: &str = "libpenstock_preload.so";
 const NOT_SCRATCH: [&str; 3] = ["export", "dataset", "resume"];
 const NOT_NEW: [&str; 2] = ["dataset", "resume"];
 const NO_DRIVES: [&str; 2] = ["export", "dataset"];
@@ -36,6 +39,9 @@ pub struct Flags {
     /// Mount it read-only, and take only a key to read a dataset
     #[arg(long, conflicts_with_all = ["scratch", "stage_in"])]
     read_only: bool,
+    /// Run the command under the preload library [default FILE: beside this program, or in ../lib]
+    #[arg(long, value_name = "FILE", num_args = 0..=1, require_equals = true)]
+    preload: Option<Option<PathBuf>>,
     /// How long a dataset's keys last [default: the job's time and 1h, or 7d]
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     #[arg(conflicts_with_all = ["scratch", "export", "resume"])]
@@ -130,6 +136,7 @@ impl Flags {
             source,
             mount: self.mount,
             read_only: self.read_only,
+            preload: self.preload.map(find_library).transpose()?,
             stage_in: self.stage_in,
             stage_out: self.stage_out,
             margin: self.stage_out_margin,
@@ -153,4 +160,34 @@ impl Flags {
             start_limit: self.start_timeout,
         })
     }
+}
+
+/// The loader would only warn of a library that it cannot load, and run the command without it.
+fn find_library(named: Option<PathBuf>) -> Result<PathBuf> {
+    let library = match named {
+        Some(file) => path::absolute(file)?,
+        None => {
+            let program = env::current_exe()?;
+            let places =
+                [program.with_file_name(LIBRARY), program.with_file_name("../lib").join(LIBRARY)];
+            places.into_iter().find(|place| place.exists()).with_context(|| {
+                format!(
+                    "{LIBRARY} is neither beside {} nor in ../lib; put it there, or pass --preload=FILE",
+                    program.display()
+                )
+            })?
+        }
+    };
+    let shown = library.display();
+    let magic = fs::File::open(&library).and_then(|mut file| {
+        let mut magic = [0; 4];
+        file.read_exact(&mut magic).map(|()| magic)
+    });
+    let magic = magic.with_context(|| format!("cannot read the preload library {shown}"))?;
+    ensure!(&magic == b"\x7fELF", "{shown} is not a library; give --preload the path of {LIBRARY}");
+    ensure!(
+        library.to_str().is_some_and(|text| !text.contains([' ', ':', '$'])),
+        "LD_PRELOAD cannot name {shown}; move it to a path in UTF-8 with no space, colon or $"
+    );
+    Ok(library)
 }

@@ -2,7 +2,7 @@
 
 use std::thread;
 
-use penstock_client::{Client, Config, Errno, Error, Objects, OpenOptions};
+use penstock_client::{Client, Config, Errno, Error, Objects, OpenOptions, Queue, Request};
 use penstock_liop::ObjectName;
 
 use crate::rig::{MIB, Rig, assert_holds, pattern};
@@ -35,6 +35,28 @@ fn threads_share_a_file() {
     assert_refused(file.write_at(b"x", u64::MAX), Errno::EFBIG);
     file.close().unwrap();
     assert_holds(&rig.a.at("shared"), &data);
+}
+
+#[test]
+fn a_batch_is_written_across_stripes_with_no_copy() {
+    let rig = Rig::start();
+    rig.a.lay_out(".", "--pool data --stripe-unit 16k --stripe-count 3 --object-size 32k");
+    let client = connect(&rig);
+    let (file, data) = (client.create("batch").unwrap(), pattern(9, MIB));
+    let copied_bytes = client.copied_bytes().unwrap();
+    let mut queue = Queue::new();
+    queue.submit(data.chunks(300_001).enumerate().map(|(index, piece)| {
+        let mut buffer = client.buffer(piece.len()).unwrap();
+        buffer.copy_from_slice(piece);
+        (piece.len(), Request::write(&file, index as u64 * 300_001, buffer))
+    }));
+    assert_eq!(queue.len(), 4);
+    while let Some(done) = queue.reap() {
+        assert_eq!(done.outcome, Ok(done.tag));
+    }
+    assert_eq!(client.copied_bytes(), Ok(copied_bytes));
+    file.close().unwrap();
+    assert_holds(&rig.a.at("batch"), &data);
 }
 
 #[test]

@@ -5,7 +5,8 @@ use std::process::Command;
 
 use tempfile::TempDir;
 
-use crate::harness::succeed;
+use crate::harness::{binary, succeed};
+use crate::libraries::preload;
 use crate::rig::Rig;
 
 /// Open MPI's two implementations of MPI-IO, each picked by leaving out the other.
@@ -30,8 +31,14 @@ impl Job {
     }
 
     fn verify(&self, io: &str, ranks: usize, words: &str) {
-        let Rig { a, b, .. } = &self.rig;
-        let folder = format!("{io}-{ranks}-{words}");
+        assert_eq!(self.run(io, ranks, words, None), "verified\n", "{io} {words}");
+    }
+
+    /// With `straight`, it runs under the preload library.
+    fn run(&self, io: &str, ranks: usize, words: &str, straight: Option<&str>) -> String {
+        let Rig { a, b, cluster } = &self.rig;
+        let folder =
+            format!("{io}-{ranks}-{words}-{}", straight.unwrap_or_default()).replace('/', "");
         std::fs::create_dir(a.at(&folder)).unwrap();
         let mut mpirun = Command::new("mpirun");
         mpirun.args(["--allow-run-as-root", "--oversubscribe", "--bind-to", "none"]);
@@ -45,7 +52,7 @@ impl Job {
         }
         let session = TempDir::new().unwrap();
         mpirun.env("TMPDIR", session.path()).env("HDF5_USE_FILE_LOCKING", "TRUE");
-        assert_eq!(succeed(&mut mpirun), "verified\n", "{folder}");
+        succeed(mpirun.envs(straight.into_iter().flat_map(|straight| preload(cluster, straight))))
     }
 }
 
@@ -80,4 +87,20 @@ fn parallel_hdf5_reads_back_what_it_wrote() {
 #[test]
 fn hdf5s_lock_keeps_another_node_out_until_the_file_is_closed() {
     Job::build(&["h5pcc", "-shlib"], "hdf5").verify(OMPIO, 2, "locking");
+}
+
+#[test]
+fn mpi_io_and_ior_verify_under_the_preload_library() {
+    let job = Job::build(&["mpicc"], "mpi_io");
+    for (io, straight) in [(ROMIO, "auto"), (OMPIO, "always")] {
+        let said = job.run(io, 2, "independent collective interleaved turns", Some(straight));
+        assert_eq!(said, "verified\n");
+    }
+    let traffic = |rig: &Rig, way| rig.a.traffic(way).min(rig.b.traffic(way));
+    assert!(traffic(&job.rig, "straight_written") > 0 && traffic(&job.rig, "straight_read") > 0);
+
+    let ior = Job { program: binary().with_file_name("penstock-ior"), ..job };
+    assert!(ior.program.exists(), "{:?} is missing; run `cargo test --workspace`", ior.program);
+    ior.run(ROMIO, 4, "-a POSIX -C -w -R -t 47008 -b 47008 -s 100 -o ./shared", Some("auto"));
+    assert!(traffic(&ior.rig, "lane_written") > 100 * 47_008);
 }

@@ -9,7 +9,7 @@ use crate::rig::{Mount, Rig};
 const TEAM: &str = "4321";
 
 /// Only root can be other users, and only root's mount admits them. Anyone else is told so.
-fn rig_for_many_users() -> Option<Rig> {
+pub fn can_be_other_users() -> bool {
     let is_root = rustix::process::geteuid().is_root();
     if !is_root {
         assert!(std::env::var_os("CI").is_none(), "a test of permissions between users needs root");
@@ -18,7 +18,11 @@ fn rig_for_many_users() -> Option<Rig> {
             .write_all(b"SKIPPED: a test of permissions between users needs root\n")
             .unwrap();
     }
-    is_root.then(Rig::divided)
+    is_root
+}
+
+fn rig_for_many_users() -> Option<Rig> {
+    can_be_other_users().then(Rig::divided)
 }
 
 fn as_user(mount: &Mount, uid: &str, groups: &str, script: &str) -> Command {

@@ -6,10 +6,11 @@ use std::time::Duration;
 
 use futures::executor::block_on;
 use penstock_cluster::{Actor, Config};
-use penstock_p9p::Credentials;
-use penstock_runtime::{Pool, ShardOptions, ShardThread, timeout};
+use penstock_p9p::{Credentials, Errno};
+use penstock_runtime::{Counter, Pool, ShardOptions, ShardThread, timeout};
 use rustix::process::{getegid, geteuid, getgroups};
 
+use super::Buffer;
 use crate::files::{Buffers, FileSystem};
 use crate::{Error, Objects, Remote};
 
@@ -90,6 +91,28 @@ impl Client {
     /// The process's user and groups, as they were when the client started.
     pub fn credentials(&self) -> &Credentials {
         &self.0.caller
+    }
+
+    /// A buffer for [`Request`](super::Request)s. It holds whatever this client last left in it.
+    ///
+    /// Buffers share half of `client.pool` with write-behind. With no room it fails with `ENOMEM`
+    /// rather than wait, since the caller may be the only one who can free any.
+    pub fn buffer(&self, bytes: usize) -> Result<Buffer, Error> {
+        let pool = &self.0.buffers.write_behind;
+        let memory = (bytes <= pool.bytes()).then(|| pool.try_allocate(bytes)).flatten();
+        Ok(Buffer::new(memory.ok_or(Errno::ENOMEM)?))
+    }
+
+    /// How much data this client has copied from one place in its process to another.
+    pub fn copied_bytes(&self) -> Result<u64, Error> {
+        let filesystem = self.0.filesystem.lock().map_err(|_| Error::Stopped)?.clone();
+        let staged = filesystem.map(|it| it.wait(async |it: Rc<FileSystem>| Ok(it.copied_bytes())));
+        let others = self.with_objects(async |_| Counter::PAYLOAD_BYTES_COPIED.get())?;
+        Ok(staged.transpose()?.unwrap_or(0) + others)
+    }
+
+    pub(super) fn objects(&self) -> &Remote<Objects> {
+        &self.0.objects
     }
 
     pub(super) fn call<R: Send + 'static, F: Future<Output = Result<R, Error>> + 'static>(

@@ -4,15 +4,12 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use futures::executor::block_on;
-use futures::{TryStreamExt, stream, stream::StreamExt};
 use penstock_p9p::{Attributes, Errno, SetId};
 
+use super::filling::{fill, read_to_copy};
 use super::{Client, OpenOptions};
-use crate::files::{self, Backlog, MAX_READ_BYTES, MAX_WRITE_BYTES, Piece, RemoteFile};
+use crate::files::{self, Backlog, MAX_WRITE_BYTES, Piece, RemoteFile};
 use crate::{Error, Remote};
-
-/// Pieces of one long read that are under way together.
-const READS_IN_FLIGHT: usize = 4;
 
 /// An open file, for any number of threads.
 ///
@@ -50,20 +47,9 @@ impl Client {
 impl File {
     /// Fills `buffer` from `offset` on, and returns how much it read: less only at the end of the file.
     pub fn read_at(&self, buffer: &mut [u8], offset: u64) -> Result<usize, Error> {
-        let wanted_bytes = buffer.len();
-        let pieces = buffer.chunks_mut(MAX_READ_BYTES).enumerate();
-        let reads = stream::iter(pieces).map(async |(index, piece)| {
-            let (start, bytes) = (index * MAX_READ_BYTES, piece.len());
-            let offset = offset.saturating_add(start as u64);
-            let file = self.remote.on_shard();
-            let read = file.run(move |file| async move { file.read_at(offset, bytes).await });
-            let data = read.await??;
-            piece[..data.len()].copy_from_slice(&data);
-            Ok((data.len() < bytes).then_some(start + data.len()))
-        });
-        let ends = reads.buffer_unordered(READS_IN_FLIGHT);
-        block_on(ends.try_fold(wanted_bytes, async |read_bytes, end| {
-            Ok(end.map_or(read_bytes, |end| read_bytes.min(end)))
+        let file = self.remote.on_shard();
+        block_on(fill(buffer, offset, async |offset, bytes| {
+            file.run(move |file| async move { read_to_copy(&file, offset, bytes).await }).await?
         }))
     }
 
@@ -117,6 +103,10 @@ impl File {
 
     pub(super) fn on_shard(&self) -> &Remote<files::File> {
         self.remote.on_shard()
+    }
+
+    pub(super) fn client(&self) -> &Client {
+        &self.client
     }
 
     fn flush(&self) -> Result<(), Error> {

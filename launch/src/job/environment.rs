@@ -16,6 +16,7 @@ use crate::Error;
 
 pub(super) const JOB_VARIABLE: &str = "PENSTOCK_JOB";
 const MOUNT_VARIABLE: &str = "PENSTOCK_MOUNT";
+const PRELOAD_VARIABLE: &str = "LD_PRELOAD";
 const PROLOG_VARIABLE: &str = "SLURM_TASK_PROLOG";
 /// Names files of `-x` flags for Open MPI's `mpirun`, which passes no other variable to other hosts.
 const TUNING_VARIABLE: &str = "OMPI_MCA_mca_base_envar_file_prefix";
@@ -29,6 +30,7 @@ impl Environment {
         brief: &Brief,
         folder: &Rendezvous,
         launcher: &Launcher,
+        preload: Option<&Path>,
     ) -> Result<Self, Error> {
         let nodes = launcher.nodes();
         let mount = brief.link().filter(|_| nodes.len() > 1);
@@ -40,6 +42,9 @@ impl Environment {
         all.set("PENSTOCK_IO_NODES", brief.io_nodes.join(","));
         if let Some(name) = &brief.dataset {
             all.set("PENSTOCK_DATASET", name);
+        }
+        if let Some(library) = preload {
+            all.add_preload(library);
         }
         match launcher {
             Launcher::Slurm(_) if brief.link().is_some() || brief.cores.is_some() => {
@@ -53,6 +58,13 @@ impl Environment {
 
     fn set(&mut self, name: &str, value: impl AsRef<std::ffi::OsStr>) {
         self.0.push((name.into(), value.as_ref().to_string_lossy().into()));
+    }
+
+    /// After the user's own libraries, so that a profiler among them still sees every call.
+    fn add_preload(&mut self, library: &Path) {
+        let own = env::var(PRELOAD_VARIABLE).ok().filter(|own| !own.is_empty());
+        let own = own.map(|own| own + ":").unwrap_or_default();
+        self.set(PRELOAD_VARIABLE, format!("{own}{}", library.display()));
     }
 
     /// Has Slurm run [`enter_task`] before each task, and then any prolog that the user had.

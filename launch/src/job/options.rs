@@ -17,6 +17,8 @@ pub struct Options {
     pub source: Source,
     pub mount: Option<PathBuf>,
     pub read_only: bool,
+    /// The library that the command is run under.
+    pub preload: Option<PathBuf>,
     pub stage_in: Vec<Transfer>,
     pub stage_out: Vec<Transfer>,
     /// How long before the time limit the command is stopped for the stage-out.

@@ -32,7 +32,8 @@ impl Supervisor<'_, '_> {
                 }
             }
         }
-        let environment = Environment::prepare(&brief, &self.folder, &self.crew.launcher)?;
+        let preload = self.options.preload.as_deref();
+        let environment = Environment::prepare(&brief, &self.folder, &self.crew.launcher, preload)?;
         self.stage_in()?;
         self.phase = Phase::Serving;
         Ok(environment)
