@@ -87,7 +87,9 @@ impl OpenFiles {
     }
 
     pub fn remove(&self, handle: FileHandle) {
-        self.end_lanes(handle);
+        if let Ok(open) = self.get(handle) {
+            open.lanes.dismiss(&open);
+        }
         if let Some(table) = &mut *self.write()
             && let Some(open) = table.files.try_remove(handle.0 as usize)
             && let Some(shared) = table.inodes.get_mut(&open.inode)

@@ -11,6 +11,7 @@
 //! sizes or flags, which are the kernel's, and no descriptors. The program's threads allocate
 //! nothing here but to start the client, since they may be in a signal handler.
 
+mod asynchrony;
 mod call;
 mod courier;
 mod descriptor;

@@ -5,6 +5,7 @@ use std::mem;
 use penstock_lane::{MAX_WRITE_BYTES, Purpose, Request};
 use rustix::fs::OFlags;
 
+use crate::asynchrony;
 use crate::call::{Call, Outcome, Place};
 use crate::process::Process;
 use crate::settings::{self, Straight};
@@ -16,6 +17,8 @@ pub struct Writer {
     lane_backoff: Backoff,
     straight_backoff: Backoff,
     has_used_offset: bool,
+    /// As of when the lane was attached.
+    may_read_asynchronously: bool,
 }
 
 pub fn write(process: &'static Process, call: &Call) -> Outcome {
@@ -58,7 +61,7 @@ impl Writer {
             self.lane_backoff.note(self.lease.renew(fd))?;
         }
         let (lane, facts) = self.lease.granted()?;
-        let may_extend = facts.may_extend && !call.flags.contains(OFlags::DIRECT | OFlags::RDWR);
+        let may_extend = facts.may_extend && !self.may_read_asynchronously;
         let max_end = if may_extend { facts.max_file_bytes } else { call.descriptor.size };
         // Between its claim and its commit, a write would be a hole before another process's.
         if (call.place == Place::Current && !facts.is_sole_writer)
@@ -77,7 +80,9 @@ impl Writer {
     fn write_and_attach(&mut self, call: &Call) -> Outcome {
         let outcome = call.through_kernel(call.place);
         if outcome.is_ok() {
-            self.lane_backoff.note(self.lease.attach(call.descriptor.fd, Purpose::Writing));
+            let attached = self.lease.attach(call.descriptor.fd, Purpose::Writing);
+            self.may_read_asynchronously = attached.is_some() && asynchrony::is_in_use();
+            self.lane_backoff.note(attached);
         }
         Some(outcome)
     }

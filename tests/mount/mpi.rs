@@ -92,15 +92,19 @@ fn hdf5s_lock_keeps_another_node_out_until_the_file_is_closed() {
 #[test]
 fn mpi_io_and_ior_verify_under_the_preload_library() {
     let job = Job::build(&["mpicc"], "mpi_io");
-    for (io, straight) in [(ROMIO, "auto"), (OMPIO, "always")] {
-        let said = job.run(io, 2, "independent collective interleaved turns", Some(straight));
-        assert_eq!(said, "verified\n");
+    for (io, cases, straight) in [
+        (ROMIO, "independent collective interleaved turns", "auto"),
+        (OMPIO, "independent collective", "auto"),
+        (OMPIO, "interleaved turns", "always"),
+    ] {
+        assert_eq!(job.run(io, 2, cases, Some(straight)), "verified\n", "{io} {cases}");
     }
     let traffic = |rig: &Rig, way| rig.a.traffic(way).min(rig.b.traffic(way));
     assert!(traffic(&job.rig, "straight_written") > 0 && traffic(&job.rig, "straight_read") > 0);
 
     let ior = Job { program: binary().with_file_name("penstock-ior"), ..job };
     assert!(ior.program.exists(), "{:?} is missing; run `cargo test --workspace`", ior.program);
+    let before = ior.rig.a.traffic("lane_written");
     ior.run(ROMIO, 4, "-a POSIX -C -w -R -t 47008 -b 47008 -s 100 -o ./shared", Some("auto"));
-    assert!(traffic(&ior.rig, "lane_written") > 100 * 47_008);
+    assert!(ior.rig.a.traffic("lane_written") > before + 100 * 47_008);
 }

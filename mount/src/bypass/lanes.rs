@@ -48,8 +48,8 @@ struct State {
     lanes: Vec<Attached>,
     ways: Ways,
     has_had_writers: bool,
-    /// The kernel cuts an asynchronous `O_DIRECT` read short at the size that it knows.
-    needs_exact_size: bool,
+    /// Openings for which [`needs_exact_size`] holds.
+    exacting: usize,
     /// Since the last `fsync`, and the last time that a reader asked.
     is_written: bool,
     changes_under_way: usize,
@@ -117,18 +117,27 @@ impl Lanes {
 
     /// Allows for a new opening. Readers must then see what other clients have closed.
     pub fn admit(&self, flags: OpenFlags) {
-        let has = |flag: i32| flags.0 & flag as u32 != 0;
-        if flags.writes() && has(libc::O_APPEND) {
+        if flags.writes() && flags.0 & libc::O_APPEND as u32 != 0 {
             self.narrow(Ways::None);
-        } else if flags.reads() && has(libc::O_DIRECT) {
-            self.lock().needs_exact_size = true;
+        }
+        if needs_exact_size(flags) {
+            self.lock().exacting += 1;
             self.settle(Stop::Writers);
         }
         self.settle(Stop::Readers);
     }
 
+    /// The opening has been closed for the last time.
+    pub fn dismiss(&self, open: &Arc<OpenFile>) {
+        self.end(open);
+        if needs_exact_size(open.remote.flags()) {
+            self.lock().exacting -= 1;
+            self.settle(Stop::Writers);
+        }
+    }
+
     pub fn may_extend(&self) -> bool {
-        !self.lock().needs_exact_size
+        self.lock().exacting == 0
     }
 
     pub fn ways(&self) -> Ways {
@@ -221,6 +230,12 @@ impl Lanes {
     fn lock(&self) -> MutexGuard<'_, State> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
+}
+
+/// The kernel ends a mapping, a splice and an asynchronous read at the size that it knows. The
+/// library sees to its own program's, but not to those of one that only reads.
+fn needs_exact_size(flags: OpenFlags) -> bool {
+    flags.reads() && (!flags.writes() || flags.0 & libc::O_DIRECT as u32 != 0)
 }
 
 impl State {

@@ -130,8 +130,8 @@ impl Client {
         for buffer in buffers {
             let offset = offset + done_bytes as u64;
             // SAFETY: `ask` returns only once the job has been answered.
-            let bytes =
-                self.ask(Work::Read { fd, offset, into: unsafe { Lent::buffer(buffer) } })?;
+            let into = unsafe { Lent::buffer(buffer) };
+            let bytes = self.ask(Work::Read { fd, offset, into })?;
             done_bytes += bytes;
             if bytes < buffer.len() {
                 break;

@@ -14,7 +14,7 @@ static int64_t modified_ns(int fd) {
 }
 
 CASE(size_and_times) {
-    int fd = create_warm("file"), reader = open("file", O_RDONLY);
+    int fd = create_warm("file"), reader = open("file", O_RDWR);
     struct stat found;
     struct statx extended;
     fast_write(fd, "ab");
@@ -48,7 +48,7 @@ CASE(truncation_and_holes) {
     REQUIRE(pread(fd, found, 8, 0) == 5 && !memcmp(found, "cut\0\0", 5));
     REQUIRE(lseek(fd, MIB, SEEK_SET) == MIB);
     fast_write(fd, "far");
-    REQUIRE(lseek(fd, 8192, SEEK_DATA) == MIB);
+    REQUIRE(lseek(fd, 8192, SEEK_DATA) == MIB && lseek(fd, 3, SEEK_CUR) == MIB + 3);
     fast_write(fd, "punch");
     REQUIRE(fallocate(fd, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, MIB + 2, 3) == 0);
     REQUIRE(pread(fd, found, 8, MIB) == 8 && !memcmp(found, "fa\0\0\0nch", 8));
@@ -117,43 +117,56 @@ CASE(copies_in_the_kernel) {
     REQUIRE(read(pipes[0], found, 7) == 7 && !strcmp(found, "source "));
 }
 
-static long read_by_aio(int fd, char *into, int bytes) {
+static long read_by_aio(int fd, char *into, int bytes, off_t offset) {
     aio_context_t context = 0;
     struct io_event event;
     struct iocb block = {.aio_fildes = fd, .aio_buf = (uintptr_t)into, .aio_nbytes = bytes};
+    block.aio_offset = offset;
     REQUIRE(syscall(SYS_io_setup, 1, &context) == 0);
     REQUIRE(syscall(SYS_io_submit, context, 1, &(struct iocb *){&block}) == 1);
     REQUIRE(syscall(SYS_io_getevents, context, 1, 1, &event, NULL) == 1);
     return event.res;
 }
 
-static long read_by_uring(int fd, char *into, int bytes) {
+static long read_by_uring(int fd, char *into, int bytes, off_t offset) {
     struct io_uring_params given = {0};
     int ring = syscall(SYS_io_uring_setup, 1, &given), access = PROT_READ | PROT_WRITE;
     REQUIRE(ring >= 0);
     char *queues = mmap(NULL, 4096, access, MAP_SHARED, ring, IORING_OFF_SQ_RING);
     struct io_uring_sqe *entry = mmap(NULL, sizeof *entry, access, MAP_SHARED, ring, IORING_OFF_SQES);
-    *entry = (struct io_uring_sqe){.opcode = IORING_OP_READ, .fd = fd, .len = bytes};
+    *entry = (struct io_uring_sqe){.opcode = IORING_OP_READ, .fd = fd, .len = bytes, .off = offset};
     entry->addr = (uintptr_t)into;
     *(unsigned *)(queues + given.sq_off.tail) = 1;
     REQUIRE(syscall(SYS_io_uring_enter, ring, 1, 1, IORING_ENTER_GETEVENTS, NULL, 0) == 1);
     return ((struct io_uring_cqe *)(queues + given.cq_off.cqes))->res;
 }
 
-CASE(asynchronous_reads) {
+static void write_and_read_by(long (*read_by)(int, char *, int, off_t), int fd, int reader) {
     static _Alignas(4096) char found[4096];
-    int fd = create_warm("file");
-    fast_write(fd, "one ");
-    REQUIRE(read_by_aio(fd, found, 4096) == 4 && !strcmp(found, "one "));
-    fast_write(fd, "two ");
-    REQUIRE(read_by_uring(fd, found, 4096) == 8 && !strcmp(found, "one two "));
-
-    int direct = open("file", O_RDONLY | O_DIRECT);
-    REQUIRE(write(fd, "three ", 6) == 6);
-    REQUIRE(read_by_aio(direct, found, 4096) == 14 && !strcmp(found, "one two three "));
-    REQUIRE(write(fd, "four", 4) == 4 && lseek(fd, 0, SEEK_SET) == 0);
+    REQUIRE(write(fd, "one ", 4) == 4 && write(fd, "two", 3) == 3);
+    REQUIRE(read_by(reader, found, 3, 4) == 3 && !memcmp(found, "two", 3));
+    REQUIRE(lseek(fd, 0, SEEK_SET) == 0);
     fast_write(fd, "ONE");
-    REQUIRE(read_by_uring(direct, found, 4096) == 18 && !strcmp(found, "ONE two three four"));
+    REQUIRE(read_by(reader, found, 7, 0) == 7 && !memcmp(found, "ONE two", 7));
+}
+
+CASE(libaio) {
+    REQUIRE(syscall(SYS_io_setup, 1, &(aio_context_t){0}) == 0);
+    int fd = create_warm("file");
+    write_and_read_by(read_by_aio, fd, fd);
+}
+
+CASE(io_uring) {
+    REQUIRE(syscall(SYS_io_uring_setup, 1, &(struct io_uring_params){0}) >= 0);
+    int fd = create_warm("file");
+    write_and_read_by(read_by_uring, fd, fd);
+}
+
+/* As by programs that are not under the library. */
+CASE(asynchronous_readers) {
+    int fds[] = {create_warm("plain"), create_warm("direct")};
+    write_and_read_by(read_by_aio, fds[0], open("plain", O_RDONLY));
+    write_and_read_by(read_by_aio, fds[1], open("direct", O_RDWR | O_DIRECT));
 }
 
 /* Leaves the rest of the file in whatever reads ahead. */
@@ -171,13 +184,15 @@ static void require_next(int fd, const char *expected) {
 }
 
 CASE(read_ahead_is_forgotten) {
-    int writer = create_warm("file"), fd = open("file", O_RDONLY);
+    int writer = create_warm("file");
     fast_write(writer, "0123456789");
+    int fd = open("file", O_RDONLY);
     read_in_sequence(fd);
     REQUIRE(syscall(SYS_pwrite64, writer, "k", 1, 4) == 1);
     require_next(fd, "k");
-    read_in_sequence(fd);
     REQUIRE(lseek(writer, 4, SEEK_SET) == 4);
+    warm(writer);
+    read_in_sequence(fd);
     fast_write(writer, "f");
     require_next(fd, "f");
     read_in_sequence(fd);
@@ -195,7 +210,7 @@ CASE(read_ahead_is_forgotten) {
 
 CASE(long_writes) {
     static char data[5 * MIB + 1], found[5 * MIB + 1];
-    int fd = create_warm("file"), reader = open("file", O_RDONLY);
+    int fd = create_warm("file"), reader = open("file", O_RDWR);
     fast_write(fd, "under the long write");
     require_at(reader, 0, "under the long write");
     memset(data, 'l', 5 * MIB);

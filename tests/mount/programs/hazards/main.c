@@ -87,7 +87,7 @@ void require_success(pid_t child) {
 
 int main(int count, char **words) {
     char name[64];
-    REQUIRE(count == 2);
+    REQUIRE(count == 2 && syscall(SYS_close_range, 3, ~0u, 0) == 0);
     snprintf(name, sizeof name, "case_%s", words[1]);
     void (*run)(void) = dlsym(RTLD_DEFAULT, name);
     REQUIRE(run);
