@@ -4,7 +4,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::error::{Part, Result};
 use super::index::{Link, ObjectId};
-use super::medium::{Medium, damaged};
+use super::medium::{MAX_COUNT, Medium, damaged, length};
 use super::superblock::{Superblock, seal, unseal};
 
 #[derive(Clone, PartialEq, BorshSerialize, BorshDeserialize)]
@@ -40,7 +40,7 @@ impl Anchor {
         let mut copies = Vec::new();
         for page in pages.clone() {
             let copy = unseal::<Self>(&medium.read(page..page + 1).await?);
-            let copy = copy.filter(|copy| copy.nonce == superblock.nonce);
+            let copy = copy.filter(|copy| copy.suits(superblock));
             if copy.is_none() {
                 tracing::warn!("{}", damaged(Part::Anchor, page));
             }
@@ -51,6 +51,14 @@ impl Anchor {
         let stale = pages.zip(&copies);
         let stale = stale.filter(|(_, copy)| copy.as_ref() != newest);
         Ok((anchor.clone(), stale.map(|(page, _)| page).collect()))
+    }
+
+    fn suits(&self, superblock: &Superblock) -> bool {
+        let data = &superblock.layout.data;
+        self.nonce == superblock.nonce
+            && self.generation.max(self.log_tail).max(self.next_object.0) < MAX_COUNT
+            && self.index_nodes <= length(data)
+            && self.root.is_none_or(|root| data.contains(&root.page))
     }
 
     pub async fn write(&self, medium: &Medium, superblock: &Superblock) -> Result<()> {

@@ -95,7 +95,7 @@ impl Engine {
         let (anchor, stale_copies) = Anchor::read(&medium, &superblock).await?;
         let groups = Groups::load(&medium, layout, &anchor).await?;
         let ring = Ring::new(layout.log.clone(), anchor.log_tail);
-        let active = replay(&medium, &pools.log, &ring, superblock.nonce).await?;
+        let active = replay(&medium, &pools.log, &ring, &superblock).await?;
 
         // If only the process died, some of what was just read may still be in the drive's cache.
         medium.flush().await?;
@@ -109,7 +109,7 @@ impl Engine {
         let extra_bytes = (cache_bytes / 8).min(MAX_MEMTABLE_BYTES - MIN_MEMTABLE_BYTES);
         let engine = Self {
             memtable_bytes: MIN_MEMTABLE_BYTES + extra_bytes,
-            tree: Tree::new(medium.clone(), cache_bytes - 3 * extra_bytes),
+            tree: Tree::new(medium.clone(), layout.data.clone(), cache_bytes - 3 * extra_bytes),
             allocator: Allocator::new(medium.clone(), groups, &active.written),
             medium,
             superblock,

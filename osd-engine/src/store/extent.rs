@@ -16,7 +16,8 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use penstock_runtime::PAGE_BYTES;
 
 use super::error::{Part, Result};
-use super::medium::{PAGE, Run, checksum, damaged, length};
+use super::medium::{PAGE, Run, checksum, damaged, holds, length};
+use super::transaction::MAX_OBJECT_BYTES;
 
 /// Keeps an extent's entry in the index small.
 pub const MAX_EXTENT_PAGES: usize = 64;
@@ -43,6 +44,19 @@ impl Extent {
             last_page_bytes: ((len - 1) % PAGE_BYTES + 1) as u16,
             checksums: checksums.to_vec(),
         }
+    }
+
+    /// Whether one that was read from the disk is as drawn above, and lies in the `data` area.
+    pub fn is_sound(&self, data: &Run) -> bool {
+        let (pages, last_page_bytes) = (self.checksums.len(), usize::from(self.last_page_bytes));
+        let in_last_page = self.window().end.checked_sub(pages.saturating_sub(1) * PAGE_BYTES);
+        self.len > 0
+            && self.offset <= MAX_OBJECT_BYTES - u64::from(self.len)
+            && pages <= MAX_EXTENT_PAGES
+            && holds(data, self.page, pages as u64)
+            && usize::from(self.skip) < PAGE_BYTES
+            && last_page_bytes <= PAGE_BYTES
+            && in_last_page.is_some_and(|bytes| (1..=last_page_bytes).contains(&bytes))
     }
 
     pub fn end(&self) -> u64 {

@@ -20,6 +20,8 @@ use super::watchdog::Watchdog;
 pub const PAGE: u64 = PAGE_BYTES as u64;
 /// The most transfers that one job has in flight.
 pub const DEPTH: usize = 32;
+/// No count of checkpoints, log pages or objects gets this far, so adding to one cannot overflow.
+pub const MAX_COUNT: u64 = 1 << 62;
 const CHUNK_BYTES: usize = 256 << 10;
 
 /// Consecutive pages of the disk.
@@ -27,6 +29,11 @@ pub type Run = Range<u64>;
 
 pub fn length(range: &Range<u64>) -> u64 {
     range.end - range.start
+}
+
+/// Whether `pages` pages from `start` on all lie in `run`, and are some.
+pub fn holds(run: &Run, start: u64, pages: u64) -> bool {
+    run.contains(&start) && (1..=run.end - start).contains(&pages)
 }
 
 pub fn pages_for(bytes: usize) -> u64 {

@@ -52,7 +52,7 @@ pub struct Superblock {
     pub layout: Layout,
 }
 
-#[derive(Clone, BorshSerialize, BorshDeserialize)]
+#[derive(Clone, PartialEq, BorshSerialize, BorshDeserialize)]
 pub struct Layout {
     pub anchors: Run,
     pub tables: Run,
@@ -105,7 +105,7 @@ impl Superblock {
             return Err(Error::Version { found, known });
         }
         let superblock = unseal::<Self>(rest)
-            .filter(|superblock| superblock.page() == page)
+            .filter(|superblock| superblock.page() == page && superblock.is_sound())
             .ok_or(damaged(Part::Superblock, 0))?;
         Ok((superblock.stage != Stage::Formatting).then_some(superblock))
     }
@@ -141,6 +141,12 @@ impl Superblock {
 
         superblock.stage = Stage::Ready;
         superblock.write(medium).await
+    }
+
+    fn is_sound(&self) -> bool {
+        let pages = self.layout.data.end;
+        (MIN_PAGES..=MAX_PAGES).contains(&pages)
+            && self.layout == Layout::plan(pages, self.label.shards)
     }
 
     fn page(&self) -> Vec<u8> {

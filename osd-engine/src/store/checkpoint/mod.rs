@@ -14,9 +14,9 @@ use rangemap::RangeSet;
 
 use super::anchor::Anchor;
 use super::engine::{Engine, Phase};
-use super::error::Result;
+use super::error::{Part, Result};
 use super::index::{Overlay, rewrite};
-use super::medium::{DEPTH, Run};
+use super::medium::{DEPTH, Run, damaged};
 use super::memtable::Memtable;
 use super::pace::{Pace, Stage};
 use super::space::{Draft, Groups, PageWriter};
@@ -117,7 +117,9 @@ async fn fold(
     pace.discard(edits.puts).await;
     writer.drain().await?;
     anchor.root = rewritten.root;
-    anchor.index_nodes = anchor.index_nodes + rewritten.nodes_added - rewritten.nodes_dropped;
+    anchor.index_nodes = (anchor.index_nodes + rewritten.nodes_added)
+        .checked_sub(rewritten.nodes_dropped)
+        .ok_or(damaged(Part::Anchor, engine.superblock.layout.anchors.start))?;
 
     // A dropped extent freed all its pages. Those that its remains or its neighbours share with it
     // are taken back here, which is why pages need no reference counts.

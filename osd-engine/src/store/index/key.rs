@@ -10,6 +10,7 @@
 use std::ops::Range;
 
 use super::value::ObjectId;
+use crate::store::transaction::MAX_KEY_BYTES;
 
 pub type Key = Vec<u8>;
 
@@ -24,6 +25,25 @@ pub const HEAD_PREFIX_BYTES: usize = 1;
 pub const OWNER_BYTES: usize = 9;
 /// The bytes before the caller's key in a pair's member.
 pub const PAIR_PREFIX_BYTES: usize = 2;
+/// A pair's. A branch has room for several, so the tree narrows towards its root.
+pub const LONGEST_BYTES: usize = OWNER_BYTES + PAIR_PREFIX_BYTES + MAX_KEY_BYTES;
+
+pub enum Kind {
+    Head,
+    Pair,
+    Extent { end: u64 },
+}
+
+pub fn kind(key: &[u8]) -> Option<Kind> {
+    match (key.first()?, key.get(OWNER_BYTES..).unwrap_or_default()) {
+        (&HEAD, _) => Some(Kind::Head),
+        (&MEMBER, [PAIR, _space, ..]) => Some(Kind::Pair),
+        (&MEMBER, [EXTENT, end @ ..]) => {
+            Some(Kind::Extent { end: u64::from_be_bytes(end.try_into().ok()?) })
+        }
+        _ => None,
+    }
+}
 
 pub fn head(name: &[u8]) -> Key {
     [&[HEAD], name].concat()

@@ -3,6 +3,7 @@
 use borsh::{BorshDeserialize, BorshSerialize};
 use penstock_runtime::PAGE_BYTES;
 
+use super::key;
 use crate::store::medium::Run;
 
 /// The level and the lengths of the two vectors.
@@ -37,6 +38,23 @@ pub struct Node {
 impl Node {
     pub fn new(level: u8) -> Self {
         Self { level, ..Self::default() }
+    }
+
+    /// Whether one that was read from the disk can be searched. Values are checked as they are used.
+    pub fn is_sound(&self) -> bool {
+        let keys = || (0..self.len()).map(|index| self.key(index));
+        self.bounds.len().is_multiple_of(2)
+            && self.bounds.is_sorted()
+            && self.bounds.last().is_some_and(|&end| usize::from(end) == self.bytes.len())
+            && keys().all(|key| key.len() <= key::LONGEST_BYTES)
+            && keys().is_sorted_by(|key, next| key < next)
+    }
+
+    /// Whether `child` belongs under this entry. If all do, no walk can go round or back.
+    pub fn is_parent_of(&self, index: usize, child: &Self) -> bool {
+        self.level.checked_sub(1) == Some(child.level)
+            && self.key(index) == child.key(0)
+            && (index + 1 == self.len() || child.key(child.len() - 1) < self.key(index + 1))
     }
 
     pub fn len(&self) -> usize {

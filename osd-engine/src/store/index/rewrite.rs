@@ -13,7 +13,6 @@ use super::key::{self, Key};
 use super::node::{Link, Node};
 use super::overlay::Overlay;
 use super::tree::{Tree, decode};
-use super::value::Value;
 use crate::store::error::Result;
 use crate::store::medium::DEPTH;
 use crate::store::pace::{Pace, Stage};
@@ -131,7 +130,7 @@ impl Rewrite<'_, '_, '_> {
                 due > first || self.clears(node.key(index), end)
             });
             let loads = touched.map(|index| async move {
-                let child = tree.node(decode(node.value(index))?).await?;
+                let child = tree.child(node, index).await?;
                 Ok((index, child))
             });
             let loaded: Result<Vec<_>> = try_join_all(loads).await;
@@ -144,7 +143,7 @@ impl Rewrite<'_, '_, '_> {
                         self.builder.push(level, key, value).await?;
                         continue;
                     }
-                    None => tree.node(decode(value)?).await?,
+                    None => tree.child(node, index).await?,
                 };
                 self.node(decode(value)?, child, end_of(index)).await?;
             }
@@ -159,7 +158,7 @@ impl Rewrite<'_, '_, '_> {
             self.put_until(key).await?;
             let replaced = self.puts.peek().is_some_and(|(next, _)| *next == key);
             if replaced || (any_cleared && self.is_cleared(key)) {
-                for run in decode::<Value>(value)?.pages() {
+                for run in self.tree.value(node, index)?.pages() {
                     self.draft.free(run).await?;
                 }
             } else {

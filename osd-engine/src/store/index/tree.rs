@@ -15,7 +15,7 @@ use super::node::{Link, Node};
 use super::value::{Head, ObjectId, Value};
 use crate::store::error::{Error, Part, Result};
 use crate::store::extent::Extent;
-use crate::store::medium::{DEPTH, Medium, checksum, damaged};
+use crate::store::medium::{DEPTH, Medium, Run, checksum, damaged};
 use crate::store::transaction::MAX_OBJECT_BYTES;
 
 /// A node with its place in the cache.
@@ -24,6 +24,8 @@ const MAX_PREFETCHED_KEYS: usize = 256;
 
 pub struct Tree {
     medium: Rc<Medium>,
+    /// The area that every link and extent must lie in.
+    data: Run,
     /// A page that becomes a node again is entered as it is written, so no entry is stale.
     cache: RefCell<LruCache<u64, Rc<Node>>>,
 }
@@ -32,34 +34,30 @@ pub struct Tree {
 pub struct Cursor<'a> {
     tree: &'a Tree,
     keys: Range<Key>,
-    /// The subtree to enter before going on along `path`.
-    below: Option<Link>,
+    /// Until it has been entered.
+    root: Option<Link>,
     /// From the root down: a node, and its next entry.
     path: Vec<(Rc<Node>, usize)>,
 }
 
 impl Tree {
-    pub fn new(medium: Rc<Medium>, cache_bytes: usize) -> Self {
+    pub fn new(medium: Rc<Medium>, data: Run, cache_bytes: usize) -> Self {
         let cache = LruCache::new((cache_bytes / CACHED_NODE_BYTES).max(16)).into();
-        Self { medium, cache }
+        Self { medium, data, cache }
     }
 
     pub fn cursor(&self, root: Option<Link>, keys: Range<Key>) -> Cursor<'_> {
-        Cursor { tree: self, keys, below: root, path: Vec::new() }
+        Cursor { tree: self, keys, root, path: Vec::new() }
     }
 
     pub async fn get(&self, root: Option<Link>, key: &[u8]) -> Result<Option<Value>> {
-        let mut below = root;
-        while let Some(link) = below {
-            let node = self.node(link).await?;
-            let Some(index) = node.count_while(|other| other <= key).checked_sub(1) else {
-                break;
-            };
+        let Some(root) = root else { return Ok(None) };
+        let mut node = self.node(root).await?;
+        while let Some(index) = node.count_while(|other| other <= key).checked_sub(1) {
             if node.level == 0 {
-                let found = (node.key(index) == key).then(|| decode(node.value(index)));
-                return found.transpose();
+                return (node.key(index) == key).then(|| self.value(&node, index)).transpose();
             }
-            below = Some(decode(node.value(index))?);
+            node = self.child(&node, index).await?;
         }
         Ok(None)
     }
@@ -119,17 +117,19 @@ impl Tree {
     /// time. Returns how many keys that was.
     pub(super) async fn prefetch(&self, root: Option<Link>, keys: &[&[u8]]) -> Result<usize> {
         let count = keys.len().min(MAX_PREFETCHED_KEYS).min(self.cache_capacity() / 8);
-        let mut level = Vec::from_iter(root.map(|root| (root, &keys[..count])));
-        while !level.is_empty() {
-            let loads = std::mem::take(&mut level).into_iter();
-            let loads = loads.map(|(link, keys)| async move { Ok((self.node(link).await?, keys)) });
-            let loaded: Result<Vec<_>> = stream::iter(loads).buffered(DEPTH).try_collect().await;
-            for (node, keys) in loaded?.into_iter().filter(|(node, _)| node.level > 0) {
+        let Some(root) = root else { return Ok(count) };
+        let mut level = vec![(self.node(root).await?, &keys[..count])];
+        while level.first().is_some_and(|(node, _)| node.level > 0) {
+            let mut loads = Vec::new();
+            for (node, keys) in &level {
                 let child = |key: &[u8]| node.count_while(|other| other <= key).saturating_sub(1);
                 for keys in keys.chunk_by(|key, next| child(key) == child(next)) {
-                    level.push((decode(node.value(child(keys[0])))?, keys));
+                    let index = child(keys[0]);
+                    loads.push(async move { Ok((self.child(node, index).await?, keys)) });
                 }
             }
+            let loaded: Result<Vec<_>> = stream::iter(loads).buffered(DEPTH).try_collect().await;
+            level = loaded?;
         }
         Ok(count)
     }
@@ -147,8 +147,25 @@ impl Tree {
             return Ok(node.clone());
         }
         let node = Rc::<Node>::new(decode(&Box::pin(self.page(link, Part::Index)).await?)?);
+        if !node.is_sound() {
+            return Err(damaged(Part::Index, link.page));
+        }
         self.remember(link.page, node.clone());
         Ok(node)
+    }
+
+    pub(super) async fn child(&self, branch: &Node, index: usize) -> Result<Rc<Node>> {
+        let link: Link = decode(branch.value(index))?;
+        if !self.data.contains(&link.page) {
+            return Err(malformed());
+        }
+        let child = self.node(link).await?;
+        branch.is_parent_of(index, &child).then_some(child).ok_or(damaged(Part::Index, link.page))
+    }
+
+    pub(super) fn value(&self, leaf: &Node, index: usize) -> Result<Value> {
+        let value: Value = decode(leaf.value(index))?;
+        value.is_sound(leaf.key(index), &self.data).then_some(value).ok_or_else(malformed)
     }
 
     async fn page(&self, link: Link, part: Part) -> Result<Vec<u8>> {
@@ -162,18 +179,10 @@ impl Tree {
 
 impl Cursor<'_> {
     pub async fn next(&mut self) -> Result<Option<(Key, Value)>> {
-        loop {
-            if let Some(link) = self.below.take() {
-                let (node, start) = (self.tree.node(link).await?, &self.keys.start[..]);
-                let index = match node.level {
-                    0 => node.count_while(|key| key < start),
-                    _ => node.count_while(|key| key <= start).saturating_sub(1),
-                };
-                self.path.push((node, index));
-            }
-            let Some((node, next)) = self.path.last_mut() else {
-                return Ok(None);
-            };
+        if let Some(root) = self.root.take() {
+            self.enter(self.tree.node(root).await?);
+        }
+        while let Some((node, next)) = self.path.last_mut() {
             let index = *next;
             *next += 1;
             if index == node.len() {
@@ -181,11 +190,22 @@ impl Cursor<'_> {
             } else if node.key(index) >= &self.keys.end[..] {
                 self.path.clear();
             } else if node.level == 0 {
-                return Ok(Some((node.key(index).to_vec(), decode(node.value(index))?)));
+                return Ok(Some((node.key(index).to_vec(), self.tree.value(node, index)?)));
             } else {
-                self.below = Some(decode(node.value(index))?);
+                let child = self.tree.child(node, index).await?;
+                self.enter(child);
             }
         }
+        Ok(None)
+    }
+
+    fn enter(&mut self, node: Rc<Node>) {
+        let start = &self.keys.start[..];
+        let index = match node.level {
+            0 => node.count_while(|key| key < start),
+            _ => node.count_while(|key| key <= start).saturating_sub(1),
+        };
+        self.path.push((node, index));
     }
 }
 

@@ -2,10 +2,12 @@
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
+use super::key::{self, Kind};
 use super::node::Link;
 use crate::store::Stat;
 use crate::store::extent::Extent;
-use crate::store::medium::Run;
+use crate::store::medium::{MAX_COUNT, Run, pages_for};
+use crate::store::transaction::{MAX_OBJECT_BYTES, MAX_VALUE_BYTES};
 
 /// The longest key and value, together, of a pair that stays in its leaf. Two fit a node.
 pub const MAX_INLINE_BYTES: usize = 2000;
@@ -36,6 +38,25 @@ pub enum Value {
 }
 
 impl Value {
+    /// Whether a checkpoint could have put it under `key`, in a store with this `data` area.
+    pub fn is_sound(&self, key: &[u8], data: &Run) -> bool {
+        match (self, key::kind(key)) {
+            (Self::Head(head), Some(Kind::Head)) => {
+                head.id.0 < MAX_COUNT && head.stat.size <= MAX_OBJECT_BYTES
+            }
+            (Self::Extent(extent), Some(Kind::Extent { end })) => {
+                extent.is_sound(data) && extent.end() == end
+            }
+            (Self::Inline(_), Some(Kind::Pair)) => true,
+            (Self::Spilled { len, pages }, Some(Kind::Pair)) => {
+                *len as usize <= MAX_VALUE_BYTES
+                    && pages.len() as u64 == pages_for(*len as usize)
+                    && pages.iter().all(|link| data.contains(&link.page))
+            }
+            _ => false,
+        }
+    }
+
     /// The length of a pair's value.
     pub fn pair_bytes(&self) -> usize {
         match self {

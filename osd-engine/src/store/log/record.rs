@@ -6,7 +6,8 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use crate::store::extent::Extent;
 use crate::store::index::MAX_INLINE_BYTES;
-use crate::store::medium::{PAGE, Run, pages_for};
+use crate::store::medium::{PAGE, Run, holds, length, pages_for};
+use crate::store::transaction::{MAX_KEY_BYTES, MAX_OBJECT_BYTES, MAX_VALUE_BYTES};
 
 /// An index entry, other than the caller's bytes in it.
 const ENTRY_BYTES: usize = 56;
@@ -48,7 +49,44 @@ pub enum Step {
     Adopt(Vec<Extent>) = 10,
 }
 
+impl Step {
+    fn is_sound(&self, data: &Run) -> bool {
+        match self {
+            Self::Write { offset, len, checksums } => {
+                *offset <= MAX_OBJECT_BYTES - u64::from(*len)
+                    && checksums.len() as u64 == pages_for(*len as usize)
+            }
+            Self::Punch(span) => span.start <= span.end && span.end <= MAX_OBJECT_BYTES,
+            Self::Truncate { size } | Self::Grow { size } => *size <= MAX_OBJECT_BYTES,
+            Self::Set { key, value, .. } => {
+                key.len() <= MAX_KEY_BYTES && value.len() <= MAX_VALUE_BYTES
+            }
+            Self::Unset { key, .. } => key.len() <= MAX_KEY_BYTES,
+            Self::Adopt(extents) => extents.iter().all(|extent| extent.is_sound(data)),
+            Self::Stamp(_) | Self::Remove | Self::UnsetRange { .. } | Self::Stage => true,
+        }
+    }
+}
+
 impl Record {
+    /// Whether a transaction could have made it, in a store with this `data` area.
+    pub fn is_sound(&self, data: &Run) -> bool {
+        let is_in_data = |run: &Run| holds(data, run.start, run.end.saturating_sub(run.start));
+        self.objects.iter().all(|(name, steps)| name.len() <= MAX_KEY_BYTES && !steps.is_empty())
+            && self.steps().all(|step| step.is_sound(data))
+            && match &self.home {
+                Home::Log => true,
+                Home::Runs(runs) => {
+                    runs.iter().all(is_in_data)
+                        && runs.iter().map(length).sum::<u64>() == self.data_pages()
+                }
+            }
+    }
+
+    pub fn has_data_in_log(&self) -> bool {
+        matches!(self.home, Home::Log)
+    }
+
     pub fn steps(&self) -> impl Iterator<Item = &Step> {
         self.objects.iter().flat_map(|(_, steps)| steps)
     }

@@ -6,24 +6,37 @@ use borsh::BorshDeserialize;
 use penstock_runtime::{Buffer, PAGE_BYTES, Pool};
 
 use super::batch::{HEADER_BYTES, Header, MAX_BATCH_PAGES};
-use super::record::{Home, Record};
+use super::record::Record;
 use super::ring::Ring;
 use crate::store::error::{Part, Result};
-use crate::store::medium::{Medium, bytes_in, checksum, damaged, pages_for};
+use crate::store::medium::{Medium, Run, bytes_in, checksum, damaged, pages_for};
 use crate::store::memtable::Memtable;
+use crate::store::superblock::Superblock;
 
 /// Applies the batches from the ring's tail on, and moves its head past them.
-pub async fn replay(medium: &Medium, pool: &Pool, ring: &Ring, nonce: u64) -> Result<Memtable> {
+pub async fn replay(
+    medium: &Medium,
+    pool: &Pool,
+    ring: &Ring,
+    superblock: &Superblock,
+) -> Result<Memtable> {
     let mut window = Window { medium, pool, end: ring.pages().end, held: None };
-    let mut headers = find_headers(&mut window, ring, nonce).await?;
+    let mut headers = find_headers(&mut window, ring, superblock.nonce).await?;
     let mut memtable = Memtable::default();
     while let Some((_, header)) = headers.pop_first() {
-        if header.follows != ring.head.get() {
+        let is_in_place = header.pages() <= MAX_BATCH_PAGES
+            && ring.place(header.pages()) == Some(header.position);
+        if header.follows != ring.head.get() || !is_in_place {
             return Err(damaged(Part::Log, ring.page_at(ring.head.get())));
         }
         let page = ring.page_at(header.position);
         let batch = window.read(page, header.pages()).await?;
-        let records = decode_records(&header, batch);
+        let bytes = &batch[HEADER_BYTES..][..header.record_bytes as usize];
+        // Records that match their checksum were not torn, so nonsense in them is damage.
+        let decode = || {
+            decode_records(bytes, &header, &superblock.layout.data).ok_or(damaged(Part::Log, page))
+        };
+        let records = (checksum(bytes) == header.record_checksum).then(decode).transpose()?;
         let data = &batch[bytes_in(header.record_pages())..];
         let is_whole = |records: &Vec<Record>| data_matches(records, data);
         if headers.is_empty() && !records.as_ref().is_some_and(is_whole) {
@@ -62,22 +75,18 @@ async fn find_headers(
     Ok(headers)
 }
 
-fn decode_records(header: &Header, batch: &[u8]) -> Option<Vec<Record>> {
-    let mut bytes = &batch[HEADER_BYTES..][..header.record_bytes as usize];
-    if checksum(bytes) != header.record_checksum {
-        return None;
-    }
+fn decode_records(mut bytes: &[u8], header: &Header, data: &Run) -> Option<Vec<Record>> {
     let mut records = Vec::new();
     while !bytes.is_empty() {
-        records.push(Record::deserialize(&mut bytes).ok()?);
+        records.push(Record::deserialize(&mut bytes).ok().filter(|record| record.is_sound(data))?);
     }
-    Some(records)
+    let logged = records.iter().filter(|record| record.has_data_in_log());
+    (logged.map(Record::data_pages).sum::<u64>() == u64::from(header.data_pages)).then_some(records)
 }
 
 fn data_matches(records: &[Record], mut data: &[u8]) -> bool {
-    let is_logged = |record: &&Record| matches!(record.home, Home::Log);
-    let mut writes = records.iter().filter(is_logged).flat_map(Record::writes);
-    writes.all(|(len, checksums)| {
+    let logged = records.iter().filter(|record| record.has_data_in_log());
+    logged.flat_map(Record::writes).all(|(len, checksums)| {
         let found = data[..len].chunks(PAGE_BYTES).map(checksum);
         data = &data[bytes_in(pages_for(len))..];
         found.eq(checksums.iter().copied())

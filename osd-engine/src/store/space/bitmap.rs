@@ -49,6 +49,10 @@ impl Bitmap {
         }
     }
 
+    pub fn is_used_from(&self, bit: u64) -> bool {
+        self.find(bit, Mark::Free).is_none()
+    }
+
     pub fn free_runs(&self) -> impl Iterator<Item = Range<u64>> {
         let mut end = 0;
         iter::from_fn(move || {

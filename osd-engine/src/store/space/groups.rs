@@ -45,9 +45,14 @@ impl Groups {
         let page = groups.table_page(anchor.generation);
         let len = Self::table_bytes(groups.summaries.len() as u64);
         let table = medium.load(page, len).await?;
-        groups.summaries = borsh::from_slice(&table)
+        let is_sound = |(summary, blank): (&Summary, &Summary)| {
+            summary.slot < 2
+                && (summary.longest_free_run..=blank.free_pages).contains(&summary.free_pages)
+        };
+        groups.summaries = borsh::from_slice::<Vec<Summary>>(&table)
             .ok()
             .filter(|_| checksum(&table) == anchor.table_checksum)
+            .filter(|summaries| summaries.iter().zip(&groups.summaries).all(is_sound))
             .ok_or(damaged(Part::FreeSpace, page))?;
         Ok(groups)
     }
@@ -80,10 +85,11 @@ impl Groups {
         }
         let page = self.bitmap_page(group, summary.slot);
         let bytes = medium.read(page..page + 1).await?;
-        if checksum(&bytes) != summary.checksum {
+        let bitmap = Bitmap::from_page(&bytes);
+        if checksum(&bytes) != summary.checksum || !bitmap.is_used_from(pages) {
             return Err(damaged(Part::FreeSpace, page));
         }
-        Ok(Bitmap::from_page(&bytes))
+        Ok(bitmap)
     }
 
     /// Takes `bitmap` as the group's, and returns the page to write it to, with its bytes.
