@@ -33,3 +33,9 @@ pub use buffers::Buffers;
 pub use daemon::{World, serve, serve_until};
 pub use error::{DeviceFault, Error};
 pub use process::run;
+
+/// What OSDs say to each other, for the fuzzer.
+#[doc(hidden)]
+pub mod replication {
+    pub use crate::group::{Answer, Ask, Header, PeerReply, PeerRequest};
+}

@@ -47,7 +47,9 @@ pub(super) async fn download(
         bytes.extend(chunk.bytes);
         if bytes.len() as u64 >= chunk.total_bytes {
             let update = decode(chunk.at.edition, &bytes).filter(|update| match update {
-                Update::Whole(map) => map.id == cluster && map.epoch > after,
+                Update::Whole(map) => {
+                    map.id == cluster && map.epoch > after && map.check_tries().is_ok()
+                }
                 Update::Increments(run) => {
                     run[0].base == after && run.iter().all(|step| step.epoch > step.base)
                 }

@@ -5,12 +5,20 @@
 
 use penstock_crush::{Choice, Level, Map, Mode, Setting, Step, Tunables};
 
+use crate::ClusterMap;
 use crate::protocol::Refusal;
 
 /// For any one tunable or step. Ceph's own maps have 100 at most.
 const MAX_TRIES: u32 = 1000;
 /// For one place, over all the steps of a rule. Ceph's rule for coded pools takes 500.
 const MAX_DESCENTS: u64 = 20_000;
+
+impl ClusterMap {
+    /// The monitors install no map that fails this, so a follower takes one that does for garbled.
+    pub fn check_tries(&self) -> Result<(), Refusal> {
+        check_tries(&self.crush)
+    }
+}
 
 pub(super) fn check_tries(crush: &Map) -> Result<(), Refusal> {
     let tunables = crush.tunables;
@@ -60,12 +68,11 @@ fn count(step: Step) -> Option<(&'static str, u32)> {
 }
 
 /// How often `steps` may try for one place. Each try at a domain makes all the tries at a leaf.
-/// The map is valid, so no count is large enough to overflow this.
 fn descents(tunables: Tunables, steps: &[Step]) -> u64 {
-    let (mut tries, mut leaf_tries) = (tunables.choose_total_tries + 1, None);
+    let (mut tries, mut leaf_tries) = (tunables.choose_total_tries.saturating_add(1), None);
     let (mut local, mut fallback) =
         (tunables.choose_local_tries, tunables.choose_local_fallback_tries);
-    let mut descents = 0;
+    let mut descents = 0_u64;
     for &step in steps {
         match step {
             Step::Set(Setting::Tries, count @ 1..) => tries = count,
@@ -81,10 +88,13 @@ fn descents(tunables: Tunables, steps: &[Step]) -> u64 {
                     Mode::FirstN => (local.max(fallback), tries),
                 };
                 let below = match step {
-                    Step::ChooseLeaf(_) => leaf_tries.unwrap_or(usual_leaf_tries) + nearby,
+                    Step::ChooseLeaf(_) => {
+                        leaf_tries.unwrap_or(usual_leaf_tries).saturating_add(nearby)
+                    }
                     _ => 1,
                 };
-                descents += u64::from(tries + nearby) * u64::from(below);
+                let above = tries.saturating_add(nearby);
+                descents = descents.saturating_add(u64::from(above) * u64::from(below));
             }
             Step::Take(_) | Step::Emit | Step::Set(..) => {}
         }
