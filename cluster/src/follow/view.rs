@@ -239,7 +239,9 @@ impl View {
             }
             Update::Increments(run) if run.last()?.epoch > current.epoch => {
                 let news = || run.iter().filter(|step| step.epoch > current.epoch);
-                self.history.publish(news(), Rc::new(current.apply_all(news()).ok()?));
+                let next = current.apply_all(news()).ok()?;
+                next.check_tries().ok()?;
+                self.history.publish(news(), Rc::new(next));
             }
             _ => {}
         }

@@ -2,6 +2,7 @@
 
 use std::future::ready;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::{join, join_all};
@@ -70,6 +71,18 @@ fn connecting_says_what_is_wrong() {
             let error = Monitors::connect(&world.config, world.connections()).await.err();
             assert!(matches!(error, Some(MonitorError::Unreachable { .. })), "{error:?}");
         }
+    });
+}
+
+#[test]
+fn a_map_with_tries_that_would_stall_its_follower_is_not_taken() {
+    simulate(&hosts(3, 1), async |world| {
+        let monitors = world.connect().await;
+        let sound = monitors.map();
+        world.commit(|map| Arc::make_mut(&mut map.crush).tunables.choose_total_tries = u32::MAX);
+        assert!(monitors.refresh().await.is_err());
+        assert_eq!(monitors.map(), sound);
+        assert!(Monitors::connect(&world.config, world.connections()).await.is_err());
     });
 }
 

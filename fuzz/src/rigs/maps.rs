@@ -3,7 +3,8 @@
 use std::hint::black_box;
 use std::sync::{Arc, LazyLock};
 
-use penstock_auth::Rights;
+use borsh::BorshDeserialize;
+use penstock_auth::{Rights, WrappedKey};
 use penstock_cluster::{
     Amendment, ClusterMap, Config, FailureDomain, FilesystemId, FilesystemSpec, GroupId, Location,
     Loss, Lost, Order, OsdId, PoolSpec, ProxyId, Rollback, RuleSpec, Weight,
@@ -55,6 +56,9 @@ pub fn orders() -> Vec<Order> {
     let (host, class) = ("new".into(), Some("ssd".into()));
     let location = Location { host, rack: None, weight: Weight::ONE, class };
     let filesystem = Config::parse(CONFIG).unwrap().filesystems.remove(0);
+    let spec = FilesystemSpec { name: "second".into(), ..filesystem };
+    // Wrapping a real key would take randomness, and seeds must not vary.
+    let [old, new] = [1, 2].map(|byte| WrappedKey::deserialize(&mut &[byte; 256][..]).unwrap());
     let rule = RuleSpec::Spread { domain: FailureDomain::Osd, class: None };
     let lost = Lost { writes: 2, objects: vec![ObjectName::named("lost")] };
     let amend = |amendment| Order::AmendPrincipal { name: "bob".into(), amendment };
@@ -74,7 +78,8 @@ pub fn orders() -> Vec<Order> {
         Order::Drain(id),
         Order::RemoveOsd { id, loss: Loss::Accept },
         Order::AccountForRollback { group: PROAR_ROLE, term: Epoch(1), lost },
-        Order::CreateFilesystem(FilesystemSpec { name: "second".into(), ..filesystem }),
+        Order::CreateEncryptedFilesystem { spec, key: old },
+        Order::Rekey { filesystem: FilesystemId(2), old, new },
         Order::SetDistricts { filesystem: "second".into(), districts: 3 },
         Order::RemoveFilesystem(FilesystemId(2)),
         Order::AddProxy(ProxyId(4)),

@@ -27,7 +27,7 @@ pub async fn connect(cluster: &Cluster, district: District) -> Rc<dyn Channel> {
     stage::connect(cluster, proxy.expect("the district has a proxy")).await
 }
 
-/// Whatever it was asked, a server's reply is one that a client can read.
+/// `None` if it is in the other dialect, which an input may have asked for.
 pub fn reply_in<Q: Dialect>(message: &Message) -> Option<Reply<Q>> {
     decode_exactly(&message.head).ok()
 }

@@ -9,7 +9,9 @@ use std::time::Duration;
 use futures::future::{LocalBoxFuture, ready};
 use penstock_auth::{Handshake, HandshakeError};
 use penstock_runtime::{Shard, sleep};
-use penstock_transport::{Admission, Error, Message, Peer, Request, Secrecy, Service, Session};
+use penstock_transport::{
+    Admission, Endpoint, Error, Message, Peer, Request, Secrecy, Service, Session,
+};
 
 use crate::Outcome;
 use crate::input::{encode, first_parts, join};
@@ -22,7 +24,10 @@ pub fn seeds() -> Vec<Vec<u8>> {
     let own = keys::unsigned(&AUTHORITY.monitors_ticket(1 << 32));
     let ticket = keys::users_ticket();
     let grant = (keys::unsigned(&ticket), AUTHORITY.notary_keys(&ticket.rights));
-    vec![join([encode(&(Some(own), Secrecy::Nothing)), encode(&(ADMITTED, Some(grant)))])]
+    vec![join([
+        encode(&(Some(own), Secrecy::Nothing, None::<Endpoint>)),
+        encode(&(ADMITTED, Some(grant))),
+    ])]
 }
 
 pub fn run(input: &[u8]) -> Outcome {

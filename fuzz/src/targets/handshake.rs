@@ -5,8 +5,9 @@
 
 use std::rc::Rc;
 
+use borsh::BorshDeserialize;
 use futures::future::{LocalBoxFuture, ready};
-use penstock_auth::{Handshake, Roll};
+use penstock_auth::{Handshake, Roll, Signed};
 use penstock_runtime::Shard;
 use penstock_transport::{Admission, Error, Message, Peer, Request, Secrecy, Service, Session};
 
@@ -24,7 +25,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
     let ticket = keys::unsigned(&keys::users_ticket());
     let delegate = (ERRAND, DELEGATE, keys::secret(3).public_key(), keys::users_rights(), 60u64);
     let calls = [encode(&(ERRAND, EXTEND, &ticket)), encode(&delegate), b"hello".to_vec()];
-    [(None, Secrecy::Nothing), (Some(&ticket), Secrecy::Everything)]
+    [(None, Secrecy::Nothing, None), (Some(&ticket), Secrecy::Everything, Some(keys::address()))]
         .map(|introduction| [Vec::new(), encode(&introduction)].into_iter().chain(calls.clone()))
         .map(join)
         .into()
@@ -42,7 +43,8 @@ pub fn run(input: &[u8]) -> Outcome {
         let second = keys::step_in(&call(&*channel, first).await?);
         handshake.read::<Contents>(&second)?;
         let introduction = keys::sign_at(1, parts.next().unwrap_or_default());
-        let is_encrypted = introduction.last() == Some(&(Secrecy::Everything as u8));
+        let asked = <(Option<Signed>, Secrecy)>::deserialize(&mut &introduction[..]);
+        let is_encrypted = matches!(asked, Ok((_, Secrecy::Everything)));
         let third = keys::step(handshake.write(&Contents(introduction))?);
         let verdict = keys::step_in(&call(&*channel, third).await?);
         let seals = handshake.finish()?;

@@ -145,6 +145,7 @@ fn on_data(pool: PoolId) -> Vec<u8> {
         Mutation::Append { len: 7, checksums: Vec::new() },
         Mutation::Punch { offset: 9, len: 99 },
     );
+    let is_hole = Guard::DataIs { offset: 10, data: vec![0; 4] };
     let reads = [Query::Read { offset: 5, len: 20_000 }, Query::Map { offset: 0, len: 1 << 16 }];
     let (epoch, capability, from) = (Epoch(Placeholder::EPOCH.number()), Vec::new, None);
     let listing =
@@ -154,7 +155,12 @@ fn on_data(pool: PoolId) -> Vec<u8> {
     join([
         operate(pool, 1, vec![], Steps::Mutations(vec![write(0, 9000), write(16_000, 10)])),
         operate(pool, 2, vec![Guard::Exists], Steps::Mutations(vec![append, punch])),
-        operate(pool, 3, vec![], Steps::Mutations(vec![Mutation::Truncate { size: 12_000 }])),
+        operate(
+            pool,
+            3,
+            vec![is_hole],
+            Steps::Mutations(vec![Mutation::Truncate { size: 12_000 }]),
+        ),
         operate(pool, 4, vec![], Steps::Queries(reads.into())),
         encode(&V2Request::List(listing)),
         encode(&V2Request::Scrub(scrub)),

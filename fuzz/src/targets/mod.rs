@@ -9,6 +9,7 @@ mod greeting;
 mod handshake;
 mod increment;
 mod index;
+mod ior;
 mod journal;
 mod key_file;
 mod liop;
@@ -16,10 +17,12 @@ mod liop_reply;
 mod log;
 mod map;
 mod monitor;
+mod nodes;
 mod orders;
 mod p9p;
 mod p9p_reply;
 mod plain_9p;
+mod rdma;
 mod replication;
 mod seal;
 mod superblock;
@@ -61,6 +64,7 @@ targets! {
     capability: 1000,
     key_file: 200,
     tcp: 300,
+    rdma: 2000,
     map: 300,
     increment: 300,
     orders: 60,
@@ -72,5 +76,7 @@ targets! {
     index: 50,
     crush: 200,
     config: 100,
+    ior: 500,
+    nodes: 300,
     words: 2000,
 }

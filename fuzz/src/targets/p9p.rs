@@ -34,7 +34,7 @@ async fn play(cluster: &Cluster, serial: u64, input: &[u8]) -> Outcome {
         let inodes = (0..MAX_FILES).map(placeholder).zip(files.iter().map(|inode| inode.0));
         let client = (Placeholder::CLIENT, 2 * (serial + 1) + u64::from(which));
         let head = fill(head, inodes.chain([client]));
-        let _ = decode_exactly::<Request>(&head);
+        let _ = decode_exactly::<WithPasses<Request>>(&head);
         match in_time(send(sessions, &head)).await {
             Ok(Reply::Create(Opened { attributes, .. }) | Reply::Make(attributes)) => {
                 files.push(attributes.inode);
@@ -143,12 +143,14 @@ fn contents() -> Vec<Vec<u8>> {
     let sizing = Changes { size: Some(10), permissions, modified, ..Changes::default() };
     let layout = Some(NewLayout::Own(Layout::default_in(1)));
     let (revision, set_id, capability) = (Revision(0), SetId::Clear, Text::default());
+    let report = Wrote { inode, end: 9 << 20, revision, at, set_id, capability };
     let (name, value, mode) = ("user.a".into(), Some(vec![1]), XattrMode::Create);
     let (directory, node) = (file(0), Node::Directory { permissions: 0o755 });
     let flags = OpenFlags::READ_WRITE | OpenFlags::TRUNCATE;
     vec![
         create(1, "f"),
-        by(0, Wrote { inode, end: 9 << 20, revision, at, set_id, capability }),
+        by(0, report.clone()),
+        by(0, Grow { report }),
         change(2, inode, Some(open), sizing),
         by(0, SetXattr { request: id(3), caller: caller(), inode, name, value, mode }),
         by(0, Query { caller: caller(), inode, question: Question::XattrNames }),
@@ -157,7 +159,7 @@ fn contents() -> Vec<Vec<u8>> {
         by(0, Query { caller: caller(), inode: file(2), question: Question::Layout }),
         by(1, Open { request: id(1), caller: caller(), inode, flags, open }),
         by(0, Close { open, closing: Closing::WritesFailed }),
-        by(0, Stat { inode }),
+        encode(&(0u8, WithPasses(Request::from(Stat { inode }), vec![Pass { inode, mark: 1 }]))),
         by(0, Measure { inode }),
     ]
 }

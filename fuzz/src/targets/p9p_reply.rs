@@ -39,12 +39,13 @@ pub fn seeds() -> Vec<Vec<u8>> {
         Reply::ReadDir(Packed(vec![DirectoryEntry { qid, cookie, kind: 8, name }])),
         Reply::Listen(News { is_renewed: true, notices }),
     ];
-    replies.iter().map(encode).collect()
+    let pass = Pass { inode: attributes.inode, mark: 1 };
+    replies.map(|reply| encode(&WithPasses(reply, vec![pass]))).into()
 }
 
 pub fn run(input: &[u8]) -> Outcome {
     let _ = decode_exactly::<Reply<Qid>>(input);
-    match decode_exactly::<Reply<HandleQid>>(input)? {
+    match decode_exactly::<WithPasses<Reply<HandleQid>>>(input)?.0 {
         Reply::Error(errno) => drop(errno.to_string()),
         Reply::Open(opened) => stripe(opened.layout, opened.attributes.size),
         Reply::List(listing) => listing.entries.iter().for_each(|entry| {

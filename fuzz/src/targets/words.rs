@@ -8,7 +8,9 @@ use penstock_cluster::{Coding, FailureDomain, GroupId, Size, Weight, parse_durat
 use crate::Outcome;
 
 pub fn seeds() -> Vec<Vec<u8>> {
-    ["4096", "4 KiB", "15E", "3.5s", "90m", "4+2", "1.17/2", "0.125", "rack"].map(Vec::from).into()
+    ["4096", "4 KiB", "15E", "3.5s", "1h30m", "1:30:00", "1.5G", "4+2", "1.17/2", "0.125", "rack"]
+        .map(Vec::from)
+        .into()
 }
 
 pub fn run(input: &[u8]) -> Outcome {
