@@ -12,8 +12,6 @@ mod mutation;
 mod rigs;
 mod target;
 mod targets;
-#[cfg(test)]
-mod tests;
 
 pub use mutation::mutate;
 pub use target::{Outcome, Refused, Target};

@@ -7,8 +7,6 @@ pub struct Target {
     /// Valid inputs, made by the product's own encoders.
     pub seeds: fn() -> Vec<Vec<u8>>,
     pub run: fn(&[u8]) -> Outcome,
-    /// How many mutated seeds the tests try.
-    pub test_cases: u64,
 }
 
 impl Target {

@@ -4,18 +4,65 @@ use std::path::{Path, PathBuf};
 use std::{env, fs, panic};
 
 use fastrand::Rng;
+use penstock_fuzz::{TARGETS, Target, mutate};
 
-use crate::{TARGETS, Target, mutate};
+macro_rules! tests {
+    ($($name:ident: $cases:literal,)*) => {
+        $(#[test]
+        fn $name() {
+            check(stringify!($name), $cases);
+        })*
 
-/// Each target has a test that calls this, so that they run side by side.
-pub fn check(target: &Target) {
+        #[test]
+        fn every_target_has_a_test() {
+            let tested = [$(stringify!($name)),*];
+            for target in TARGETS {
+                assert!(tested.contains(&target.name), "{}", target.name);
+            }
+        }
+    };
+}
+
+// With the number of mutations to try, which keeps each target to about half a second.
+tests! {
+    liop: 40,
+    liop_reply: 1000,
+    p9p: 30,
+    p9p_reply: 2000,
+    plain_9p: 20,
+    handshake: 60,
+    greeting: 60,
+    seal: 1000,
+    ticket: 200,
+    capability: 1000,
+    key_file: 200,
+    tcp: 300,
+    rdma: 2000,
+    map: 300,
+    increment: 300,
+    orders: 60,
+    monitor: 20,
+    replication: 30,
+    journal: 3,
+    superblock: 50,
+    log: 50,
+    index: 50,
+    crush: 200,
+    config: 100,
+    ior: 500,
+    nodes: 300,
+    words: 2000,
+}
+
+fn check(name: &str, cases: u64) {
+    let target = TARGETS.iter().find(|target| target.name == name).unwrap();
     let seeds = (target.seeds)();
     target.assert_accepts(&seeds);
     for file in files_in(&findings().join(target.name)) {
         let name = file.file_name().unwrap().to_string_lossy();
         run(target, &name, &fs::read(&file).unwrap());
     }
-    for case in 0..target.test_cases {
+    for case in 0..cases {
         let mut random = Rng::with_seed(case);
         let mut input = random.choice(&seeds).unwrap().clone();
         for _ in 0..random.u8(1..=4) {
