@@ -1,5 +1,6 @@
 //! `penstock fs key` and `rekey`, and the key files of `create --encrypt`.
 
+use std::env;
 use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -7,7 +8,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use penstock_auth::{DatasetKey, Secret};
 use penstock_client::Error;
-use penstock_client::files::{Keyring, key_file};
+use penstock_client::files::{DATASET_KEY_VARIABLE, Keyring, key_file};
 use penstock_cluster::{ClusterMap, Config, Filesystem, FilesystemSpec, Order};
 use serde_json::json;
 
@@ -45,6 +46,15 @@ pub fn creation(map: &ClusterMap, spec: FilesystemSpec, file: &Path) -> Result<O
 
 /// Prints the path of the file that opens it, or nothing if it is not encrypted.
 pub fn show(filesystem: &Filesystem, config: &Config, json: bool) -> Result<()> {
+    if filesystem.key.is_none()
+        && env::var_os(DATASET_KEY_VARIABLE).is_some_and(|it| !it.is_empty())
+    {
+        let name = &filesystem.name;
+        let _ = writeln!(
+            io::stderr(),
+            "penstock: warning: {name} is not encrypted, though {DATASET_KEY_VARIABLE} is set"
+        );
+    }
     let open = |wrapped| Keyring::usual(config).open(&filesystem.name, &wrapped);
     match filesystem.key.map(open).transpose()?.map(|(file, _)| file) {
         file if json => output::json(&json!({ "file": file.map(|it| it.display().to_string()) })),

@@ -133,6 +133,10 @@ fn contents_need_the_present_key_file_and_names_need_none() {
     assert_contains(&refused(mount("secret").arg("--dataset-key").arg(&unmade)), "cannot be read");
     assert_contains(&refused(mount("main").arg("--dataset-key").arg(&first)), "is not encrypted");
 
+    let asked = cluster.command(&["fs", "key", "main"]).env(VARIABLE, &first).output().unwrap();
+    assert!(asked.status.success() && asked.stdout.is_empty());
+    assert_contains(&String::from_utf8_lossy(&asked.stderr), "main is not encrypted");
+
     let stranger = connect();
     let opened = stranger.open("/f", OpenOptions::read_only());
     for outcome in [opened.map(drop), write(&stranger, "/f", ""), stranger.use_key_file(&second)] {
@@ -160,5 +164,11 @@ fn contents_need_the_present_key_file_and_names_need_none() {
     let sizes =
         fs::read_dir(locked.at("")).unwrap().map(|it| it.unwrap().metadata().unwrap().len());
     assert_eq!(Vec::from_iter(sizes), [4]);
+    fs::hard_link(&new, &old).unwrap();
     fs::remove_file(new).unwrap();
+
+    let usual = cluster.dir().join("keys/datasets");
+    fs::create_dir(&usual).unwrap();
+    fs::copy(&second, usual.join("secret.key")).unwrap();
+    assert_eq!(fs::read_to_string(old).unwrap(), "text");
 }

@@ -43,7 +43,8 @@ pub struct Contents {
     pub capabilities: Rc<Capabilities>,
     /// They show the capability for looking and reading.
     pub objects: Objects,
-    cipher: Option<Box<FileCipher>>,
+    /// An error if the key is lacking, and then no data moves.
+    cipher: Result<Option<Box<FileCipher>>, Error>,
     /// The latest that the proxy has said. A size only grows within a revision, so the greatest
     /// pair is the latest, in whatever order the answers come.
     agreed: Cell<(Revision, u64)>,
@@ -76,7 +77,7 @@ impl Contents {
         objects: Objects,
         link: Rc<Link>,
         budget: Arc<Budget>,
-        cipher: Option<Box<FileCipher>>,
+        cipher: Result<Option<Box<FileCipher>>, Error>,
     ) -> Self {
         // The link to the proxy keeps the map fresh, and a miss would cost only some reads.
         let map = objects.monitors().map();
@@ -117,7 +118,7 @@ impl Contents {
 
     /// It may be short if the object ends first.
     pub async fn read(&self, object: u32, span: Range<u64>) -> Result<Bytes, Error> {
-        if let Some(encrypted) = self.encrypted(&self.objects, object) {
+        if let Some(encrypted) = self.encrypted(&self.objects, object)? {
             return Box::pin(encrypted.read(span)).await;
         }
         let read = Query::Read { offset: span.start, len: (span.end - span.start) as u32 };
@@ -128,7 +129,7 @@ impl Contents {
     /// Fails with `ENOENT` if the object is absent.
     pub async fn punch(self: &Rc<Self>, object: u32, span: Range<u64>) -> Result<(), Error> {
         let objects = self.for_writing();
-        if let Some(encrypted) = self.encrypted(&objects, object) {
+        if let Some(encrypted) = self.encrypted(&objects, object)? {
             return Box::pin(encrypted.punch(span)).await;
         }
         let punch = Mutation::Punch { offset: span.start, len: span.end - span.start };
@@ -137,7 +138,7 @@ impl Contents {
     }
 
     async fn write(&self, objects: &Objects, batch: &mut Batch) -> Result<(), Error> {
-        if let Some(encrypted) = self.encrypted(objects, batch.object) {
+        if let Some(encrypted) = self.encrypted(objects, batch.object)? {
             return Box::pin(encrypted.write(&batch.take_runs())).await;
         }
         let (pool, name) = (PoolId(self.layout.pool), self.name_of(batch.object));
@@ -146,9 +147,20 @@ impl Contents {
         outcomes.into_iter().try_for_each(|outcome| outcome.map(drop))
     }
 
-    fn encrypted<'a>(&'a self, objects: &'a Objects, index: u32) -> Option<EncryptedObject<'a>> {
-        let (cipher, pool) = (self.cipher.as_deref()?, PoolId(self.layout.pool));
-        Some(EncryptedObject { cipher, objects, pool, name: self.name_of(index), index })
+    fn encrypted<'a>(
+        &'a self,
+        objects: &'a Objects,
+        index: u32,
+    ) -> Result<Option<EncryptedObject<'a>>, Error> {
+        let cipher = self.cipher.as_ref().map_err(Error::clone)?.as_deref();
+        let pool = PoolId(self.layout.pool);
+        Ok(cipher.map(|cipher| EncryptedObject {
+            cipher,
+            objects,
+            pool,
+            name: self.name_of(index),
+            index,
+        }))
     }
 
     /// For writes that rest on the locks that are held now. A batch is the only copy of its data,

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use futures::future::{join, join_all};
+use futures::future::{join, join_all, join3};
 use penstock_client::files::{File, Sought, key_file};
 use penstock_client::{Error, Objects};
 use penstock_liop::{Answer, Fid, Guard, NO_KEY, ObjectName, Operation, Query, Tail};
@@ -10,7 +10,7 @@ use penstock_p9p::{Errno, GRACE, LEASE, SetId};
 use penstock_runtime::{random, sleep};
 use penstock_sim::POOL;
 
-use crate::world::{Dataset, KIB, MIB, World, pattern, root, simulate};
+use crate::world::{Dataset, KIB, MIB, Node, World, pattern, root, simulate};
 
 fn first_object(file: &File) -> (Fid, ObjectName) {
     let attributes = file.attributes_at_open();
@@ -109,7 +109,7 @@ fn a_write_and_a_punch_within_one_cell_both_stand() {
 }
 
 #[test]
-fn writers_of_different_cells_never_have_to_try_again() {
+fn writers_of_different_cells_within_the_data_never_have_to_try_again() {
     Dataset::Encrypted.simulate(4, async |world| {
         let nodes = join_all([(); 3].map(|()| world.node(MIB))).await;
         nodes[0].put("file", &[1; 99]).await;
@@ -159,6 +159,50 @@ fn a_write_by_a_node_that_has_not_heard_of_a_cut_uncovers_nothing() {
             assert_eq!(cutter.get(&name).await, expected);
         }
     });
+}
+
+/// The cell from 16 on is cut at 19, merged into, punched, and leapt over.
+#[test]
+fn changes_that_race_at_a_cut_uncover_nothing_and_lose_nothing() {
+    async fn race(nodes: &[Node], round: usize) {
+        let name = round.to_string();
+        nodes[0].put(&name, &[0xff; 20]).await;
+        let files = join_all(nodes.iter().map(|node| node.open(&name))).await;
+        let cut = async || files[0].set_size(&root(), 19).await.unwrap();
+        let write = async |file: &File, offset, byte| {
+            sleep(Duration::from_micros(random() % 8000)).await;
+            file.write_at(offset, &[byte]).await.unwrap();
+            file.sync().await.unwrap();
+        };
+        let punch = async {
+            sleep(Duration::from_micros(random() % 8000)).await;
+            files[1].punch(17..18).await.unwrap();
+        };
+        let mut expected = [vec![0xff; 19], vec![0; 45]].concat();
+        expected[17] = 0;
+        // Putting back the byte that was cut off moves the tail and leaves the cell as it is.
+        match [None, Some((16, 0xaa)), Some((19, 0xff))][round % 3] {
+            None => drop(join3(cut(), punch, write(&files[2], 64, 1)).await),
+            Some((offset, byte)) => {
+                cut().await;
+                join3(write(&files[0], offset, byte), punch, write(&files[2], 64, 1)).await;
+                expected[offset as usize] = byte;
+            }
+        }
+        files[0].set_size(&root(), 64).await.unwrap();
+        assert_eq!(nodes[1].get(&name).await, expected, "round {round}");
+    }
+    for (seed, dataset) in (0..).zip(Dataset::ENCRYPTED) {
+        dataset.simulate(seed, async |world| {
+            let nodes = join_all([(); 3].map(|()| world.node(MIB))).await;
+            let rounds = async {
+                for round in 0..if dataset == Dataset::Encrypted { 90 } else { 15 } {
+                    race(&nodes, round).await;
+                }
+            };
+            world.harass(&nodes, rounds).await;
+        });
+    }
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 use std::ffi::OsStr;
 use std::fs;
+use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::symlink;
 use std::path::PathBuf;
@@ -68,6 +69,7 @@ fn link_key_file(name: &str, brief: &Brief) -> Result<(), Error> {
     if let Some(cause) = complaint(&output) {
         return Err(Error::Job(cause));
     }
+    let _ = io::stderr().write_all(&output.stderr);
     let Some(file) = output.stdout.strip_suffix(b"\n") else { return Ok(()) };
     let link = brief.load_config()?.dataset_key_file(name);
     let made = link.parent().map_or(Ok(()), fs::create_dir_all);

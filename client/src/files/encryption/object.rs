@@ -58,8 +58,9 @@ impl EncryptedObject<'_> {
             if writes.may_go_blind() && self.attempt(blind()).await? {
                 continue;
             }
+            let mut leapt = None;
             let merge = async || {
-                let glimpse = self.glimpse_for(writes, &cells).await?;
+                let glimpse = self.glimpse_for(writes, &cells, &mut leapt).await?;
                 self.attempt(writes.operation(self, &glimpse)).await
             };
             persist(merge).await?;
@@ -68,12 +69,15 @@ impl EncryptedObject<'_> {
     }
 
     /// Writes that leap over the tail end it, so its cell must then hold nothing that was cut off.
+    /// `leapt` is that cell as last seen.
     async fn glimpse_for(
         &self,
         writes: Writes<'_>,
         cells: &BTreeSet<u64>,
+        leapt: &mut Option<u64>,
     ) -> Result<Glimpse, Error> {
-        let mut glimpse = self.glimpse(cells).await?;
+        let with = |leapt: Option<u64>| BTreeSet::from_iter(cells.iter().copied().chain(leapt));
+        let mut glimpse = self.glimpse(&with(*leapt)).await?;
         while let Some(cell) = glimpse.tail.cell().filter(|&cell| writes.leap_over(cell)) {
             if let Some(&stored) = glimpse.cells.get(&cell) {
                 let mut clean = self.in_clear(cell, stored, glimpse.tail);
@@ -85,7 +89,8 @@ impl EncryptedObject<'_> {
                 let cleaning = Operation::mutate([]).write(cell, clean.to_vec().into());
                 self.attempt(cleaning.only_if(glimpse.tail.guard()).only_if(unchanged)).await?;
             }
-            glimpse = self.glimpse(&cells.iter().copied().chain([cell]).collect()).await?;
+            *leapt = Some(cell);
+            glimpse = self.glimpse(&with(*leapt)).await?;
         }
         Ok(glimpse)
     }
@@ -149,7 +154,7 @@ impl EncryptedObject<'_> {
 }
 
 /// An attempt loses only to another change that has won. Random pauses give each its turn.
-async fn persist(attempt: impl AsyncFn() -> Result<bool, Error>) -> Result<(), Error> {
+async fn persist(mut attempt: impl AsyncFnMut() -> Result<bool, Error>) -> Result<(), Error> {
     let mut pause_us = FIRST_PAUSE_US;
     while !attempt().await? {
         CONFLICTS.add(1);

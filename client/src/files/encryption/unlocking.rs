@@ -21,17 +21,28 @@ impl Encryption {
         Self(filesystem.key.map(open).transpose().into())
     }
 
-    pub fn cipher_for(&self, Handle { inode, generation }: Handle) -> Option<Box<FileCipher>> {
+    pub fn cipher_for(
+        &self,
+        Handle { inode, generation }: Handle,
+    ) -> Result<Option<Box<FileCipher>>, Error> {
         let key = self.0.borrow();
-        Some(Box::new(key.as_ref().ok()?.as_ref()?.cipher_for(inode.0, generation)))
+        let key = key.as_ref().map_err(Error::clone)?;
+        Ok(key.as_ref().map(|key| Box::new(key.cipher_for(inode.0, generation))))
     }
 }
 
 impl FileSystem {
     /// Fails if it is encrypted and this client lacks the key. Regular files then cannot be opened,
-    /// created or resized. Names and attributes need no key.
+    /// created or resized. Names and attributes need no key. A missing key is looked for again.
     pub fn check_key(&self) -> Result<(), Error> {
-        self.encryption().0.borrow().as_ref().map(drop).map_err(Error::clone)
+        let mut key = self.encryption().0.borrow_mut();
+        if key.is_err()
+            && let map = self.objects().monitors().map()
+            && let Some(filesystem) = map.filesystem(self.root().filesystem())
+        {
+            *key = Encryption::of(filesystem, self.objects().keyring()).0.into_inner();
+        }
+        key.as_ref().map(drop).map_err(Error::clone)
     }
 
     /// Takes the key from this file. It fails unless the file system is encrypted, and under it.
