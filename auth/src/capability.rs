@@ -89,11 +89,12 @@ impl Notary {
         bool::from(expected.as_ref()[..TAG_BYTES].ct_eq(tag)).then_some(capability)
     }
 
-    /// What shows that this principal was led to the file by its name. It does not expire.
-    pub fn mark(&self, name: &str, file: u64) -> Option<u64> {
+    /// What shows that this principal, as this user, was led to the file by its name. It does not expire.
+    pub fn mark(&self, name: &str, uid: u32, file: u64) -> Option<u64> {
         // As long as a capability's fields, but no capability has these.
         let mut fields = [u8::MAX; FIELD_BYTES];
-        fields[..size_of::<u64>()].copy_from_slice(&file.to_le_bytes());
+        fields[..8].copy_from_slice(&file.to_le_bytes());
+        fields[8..12].copy_from_slice(&uid.to_le_bytes());
         self.tag(name, file, &fields)?.as_ref().first_chunk().copied().map(u64::from_le_bytes)
     }
 
@@ -130,11 +131,11 @@ mod tests {
         assert_eq!(osd.verify("bob", &signed), None);
         assert_eq!(osd.verify("ann", &proxy.sign("ann", of(2), now).unwrap()), None);
         assert_eq!(signed.len(), FIELD_BYTES + TAG_BYTES);
-        let mark = proxy.mark("ann", of(1).file).unwrap();
-        assert_eq!(osd.mark("ann", of(1).file), Some(mark));
-        assert!(
-            ![osd.mark("bob", of(1).file), osd.mark("ann", of(1).file + 1)].contains(&Some(mark))
-        );
+        let (file, mark) = (of(1).file, proxy.mark("ann", 5, of(1).file).unwrap());
+        assert_eq!(osd.mark("ann", 5, file), Some(mark));
+        for (name, uid, file) in [("bob", 5, file), ("ann", 6, file), ("ann", 5, file + 1)] {
+            assert_ne!(osd.mark(name, uid, file), Some(mark));
+        }
         for byte in 0..signed.len() {
             let mut altered = signed.clone();
             altered[byte] ^= 1;

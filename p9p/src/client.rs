@@ -145,7 +145,7 @@ impl<Q: Dialect> Client<Q> {
         let message = Message::encode(&WithPasses(request, shown))?;
         let reply = self.channel.call(transport::Call { message, reply_bytes }).await?;
         let WithPasses(reply, given) = reply.decode()?;
-        self.passes.keep(given);
+        self.passes.keep(&reply, given);
         match reply {
             Reply::Error(errno) => Err(errno.into()),
             reply => Ok(reply),

@@ -4,17 +4,19 @@
 //! given, and shows them with the calls that name their files.
 
 use std::cell::RefCell;
+use std::collections::BTreeSet;
 use std::io::{self, Read, Write};
 use std::rc::Rc;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use hashlink::LruCache;
 
-use crate::message::{Make, Move, Request};
-use crate::{Inode, Node};
+use crate::message::{Make, Move, Reply, Request};
+use crate::{Attributes, Inode, Node};
 
 /// Without its pass, a file is still found if the caller could list the way to it.
-const KEPT_PASSES: usize = 1 << 17;
+const KEPT_DIRECTORIES: usize = 1 << 20;
+const KEPT_OTHERS: usize = 1 << 17;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Pass {
@@ -50,27 +52,53 @@ impl<T: BorshDeserialize> BorshDeserialize for WithPasses<T> {
 /// The passes that a client has used or been given last. Any district of their file system, under
 /// any proxy, honours them. Clones share them.
 #[derive(Clone)]
-pub struct Passes(Rc<RefCell<LruCache<Inode, u64>>>);
+pub struct Passes(Rc<RefCell<Kept>>);
+
+/// Apart, since nothing looks a working directory up again, however many files are met meanwhile.
+struct Kept {
+    directories: LruCache<Inode, u64>,
+    others: LruCache<Inode, u64>,
+}
 
 impl Default for Passes {
     fn default() -> Self {
-        Self(Rc::new(RefCell::new(LruCache::new(KEPT_PASSES))))
+        let (directories, others) = (LruCache::new(KEPT_DIRECTORIES), LruCache::new(KEPT_OTHERS));
+        Self(Rc::new(RefCell::new(Kept { directories, others })))
     }
 }
 
 impl Passes {
-    pub(crate) fn keep(&self, given: Vec<Pass>) {
-        let mut kept = self.0.borrow_mut();
+    pub(crate) fn keep<Q>(&self, reply: &Reply<Q>, given: Vec<Pass>) {
+        if given.is_empty() {
+            return;
+        }
+        let (directories, mut kept) = (directories_in(reply), self.0.borrow_mut());
         for Pass { inode, mark } in given {
-            kept.insert(inode, mark);
+            match directories.contains(&inode) {
+                true => kept.directories.insert(inode, mark),
+                false => kept.others.insert(inode, mark),
+            };
         }
     }
 
     pub(crate) fn for_call(&self, request: &Request) -> Vec<Pass> {
-        let mut kept = self.0.borrow_mut();
-        files_named(request)
-            .filter_map(|inode| Some(Pass { inode, mark: *kept.get(&inode)? }))
-            .collect()
+        let Kept { directories, others } = &mut *self.0.borrow_mut();
+        let pass = |inode| {
+            let mark = directories.get(&inode).copied().or_else(|| others.get(&inode).copied())?;
+            Some(Pass { inode, mark })
+        };
+        files_named(request).filter_map(pass).collect()
+    }
+}
+
+fn directories_in<Q>(reply: &Reply<Q>) -> BTreeSet<Inode> {
+    let directory = |file: &Attributes| file.is_directory().then_some(file.inode);
+    match reply {
+        Reply::Lookup(file) | Reply::Make(file) => directory(file).into_iter().collect(),
+        Reply::List(listing) => {
+            listing.entries.iter().filter_map(|entry| directory(&entry.attributes)).collect()
+        }
+        _ => BTreeSet::new(),
     }
 }
 
@@ -98,4 +126,25 @@ pub(crate) fn files_named(request: &Request) -> impl Iterator<Item = Inode> + us
         _ => None,
     };
     first.into_iter().chain(second)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::message::Stat;
+    use crate::{FileKind, Mode};
+
+    #[test]
+    fn no_number_of_files_pushes_out_the_pass_of_a_directory() {
+        let blank: Attributes = BorshDeserialize::deserialize(&mut &[0; 128][..]).unwrap();
+        let passes = Passes::default();
+        let look_up = |number, kind| {
+            let found = Attributes { inode: Inode(number), mode: Mode::new(kind, 0), ..blank };
+            passes.keep(&Reply::<()>::Lookup(found), vec![Pass { inode: found.inode, mark: 7 }]);
+        };
+        look_up(0, FileKind::Directory);
+        (1..=KEPT_OTHERS as u64 + 1).for_each(|number| look_up(number, FileKind::File));
+        let shown = |number| passes.for_call(&Stat { inode: Inode(number) }.into()).len();
+        assert_eq!([0, 1, 2].map(shown), [1, 0, 1]);
+    }
 }

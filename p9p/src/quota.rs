@@ -56,10 +56,6 @@ impl Quota {
         Self(Rc::new(RefCell::new(Ledger { total, used: 0, by_party: BTreeMap::new() })))
     }
 
-    pub fn used(&self) -> usize {
-        self.0.borrow().used
-    }
-
     /// How many more units the party may take.
     pub fn room(&self, party: Party) -> usize {
         let Ledger { total, used, by_party } = &*self.0.borrow();
@@ -120,6 +116,6 @@ mod tests {
         drop(greedy);
         assert_eq!(quota.room(Party(2)), 3200);
         drop(modest);
-        assert!(quota.used() == 0 && quota.0.borrow().by_party.is_empty());
+        assert!(quota.0.borrow().used == 0 && quota.0.borrow().by_party.is_empty());
     }
 }

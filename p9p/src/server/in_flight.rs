@@ -12,7 +12,8 @@ use futures::channel::oneshot;
 use futures::future::{Either, pending, select};
 use penstock_runtime::{Signal, spawn};
 
-use crate::{Errno, Portion};
+use super::load::Admitted;
+use crate::Errno;
 
 /// The transport bounds how many there are.
 #[derive(Default)]
@@ -34,11 +35,11 @@ struct Call {
 pub struct Turn {
     calls: Rc<InFlight>,
     arrival: u64,
-    admitted: Rc<Portion>,
+    admitted: Rc<Admitted>,
 }
 
 impl InFlight {
-    pub fn begin(self: &Rc<Self>, tag: u16, admitted: Portion) -> Turn {
+    pub fn begin(self: &Rc<Self>, tag: u16, admitted: Admitted) -> Turn {
         let arrival = self.arrivals.replace(self.arrivals.get() + 1);
         let call = Call { tag, flushes: None, is_flushed: false };
         self.by_arrival.borrow_mut().insert(arrival, call);

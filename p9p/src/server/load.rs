@@ -9,8 +9,8 @@ use crate::{Entry, MAX_MESSAGE_BYTES, MAX_XATTR_BYTES, Party, Portion, Quota};
 
 /// For the calls in progress, those whose connections have ended included.
 const CALL_BYTES: usize = 256 << 20;
-/// No call with a fid is admitted past this, since the same server may have to answer the calls by
-/// number that it leads to.
+/// Calls with fids take no more of that, since the same server may have to answer the calls by
+/// number that they lead to.
 const FID_CALL_BYTES: usize = CALL_BYTES / 2;
 /// On top of it all, for flushes and the calls by which a client keeps its open files.
 const RECONNECTION_BYTES: usize = 64 << 20;
@@ -19,6 +19,7 @@ const TASK_BYTES: usize = 4096;
 
 pub struct Load {
     calls: Quota,
+    fid_calls: Quota,
     reconnections: Quota,
     /// Apart, so that reads which wait for an OSD hold up no listing, and no `Treaddir` takes the
     /// room of the `list` that answers it.
@@ -26,6 +27,9 @@ pub struct Load {
     directory_replies: ReplyBudget,
     other_replies: ReplyBudget,
 }
+
+/// A call's part of the load, given back on drop.
+pub type Admitted = (Portion, Option<Portion>);
 
 /// One connection's way to the room for replies.
 pub struct Share {
@@ -38,6 +42,7 @@ impl Default for Load {
     fn default() -> Self {
         Self {
             calls: Quota::new(CALL_BYTES),
+            fid_calls: Quota::new(FID_CALL_BYTES),
             reconnections: Quota::new(RECONNECTION_BYTES),
             data_replies: ReplyBudget::default(),
             directory_replies: ReplyBudget::default(),
@@ -53,7 +58,7 @@ pub fn call_bytes(call: &Message) -> usize {
 
 impl Load {
     /// A call cannot wait for admission: it takes as much memory waiting as running.
-    pub fn admit(&self, party: Party, call: &Message) -> Option<Portion> {
+    pub fn admit(&self, party: Party, call: &Message) -> Option<Admitted> {
         let bytes = call_bytes(call);
         let take = |quota: &Quota| quota.take(party, bytes);
         match call.kind() {
@@ -63,9 +68,11 @@ impl Load {
             | Reopen::KIND
             | Relock::KIND
             | Settle::KIND
-            | Listen::KIND => take(&self.calls).or_else(|| take(&self.reconnections)),
-            kind if !is_by_number(kind) && self.calls.used() + bytes > FID_CALL_BYTES => None,
-            _ => take(&self.calls),
+            | Listen::KIND => {
+                Some((take(&self.calls).or_else(|| take(&self.reconnections))?, None))
+            }
+            kind if is_by_number(kind) => Some((take(&self.calls)?, None)),
+            _ => Some((take(&self.calls)?, Some(take(&self.fid_calls)?))),
         }
     }
 

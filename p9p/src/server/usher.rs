@@ -23,7 +23,7 @@ impl Holder<'_> {
         };
         let is_proved = |inode| {
             inode == self.filesystem.root()
-                || pass(self.peer, inode).is_some_and(|pass| shown.contains(&pass))
+                || pass(self.peer, account.uid, inode).is_some_and(|pass| shown.contains(&pass))
         };
         let mut earned = Vec::from_iter(files_named(&request).filter(|&inode| !is_proved(inode)));
         for &inode in &earned {
@@ -47,10 +47,10 @@ impl Holder<'_> {
         }
         // A record may have been written by an ephemeral proxy, and name any file.
         let own = earned.into_iter().filter(|inode| inode.filesystem() == self.filesystem);
-        Ok(WithPasses(reply, own.filter_map(|inode| pass(self.peer, inode)).collect()))
+        Ok(WithPasses(reply, own.filter_map(|inode| pass(self.peer, account.uid, inode)).collect()))
     }
 }
 
-fn pass(peer: &Peer, inode: Inode) -> Option<Pass> {
-    Some(Pass { inode, mark: peer.notary()?.mark(&peer.ticket()?.name, inode.0)? })
+fn pass(peer: &Peer, uid: u32, inode: Inode) -> Option<Pass> {
+    Some(Pass { inode, mark: peer.notary()?.mark(&peer.ticket()?.name, uid, inode.0)? })
 }

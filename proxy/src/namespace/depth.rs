@@ -15,8 +15,9 @@ pub const ROOT_HEADROOM: u16 = MAX_DEPTH as u16;
 /// The most that a new directory gets, and the least that one is raised to.
 const USUAL_HEADROOM: u16 = 64;
 const RAISED_AT_ONCE: usize = 64;
-/// A directory with more entries is not searched for its subdirectories.
-const MAX_SURVEYED_ENTRIES: usize = 256;
+/// How much of a tree is searched, to learn whether it is still as deep as it was.
+const SURVEYED_ENTRIES: u32 = 256;
+const SURVEYED_LEVELS: u8 = 8;
 
 const TOO_DEEP: Errno = Errno::ENAMETOOLONG;
 
@@ -77,7 +78,8 @@ impl Namespace {
         directory: &File,
     ) -> Result<File, Stop> {
         if file.is(FileKind::Directory) && file.headroom >= directory.headroom {
-            let needed = needed_headroom(transaction, &file)?;
+            let mut entries_left = SURVEYED_ENTRIES;
+            let needed = needed_headroom(transaction, &file, SURVEYED_LEVELS, &mut entries_left)?;
             let above = self.make_headroom(transaction, directory, needed.saturating_add(1))?;
             file.headroom = file.headroom.min(above - 1);
         }
@@ -103,24 +105,37 @@ fn raise_one(transaction: &mut Transaction, inode: Inode, headroom: u16) -> Resu
 }
 
 /// The least that is known to be enough. Nothing lowers a headroom as subdirectories leave, so one
-/// that has grown large is checked against those that are left.
-fn needed_headroom(transaction: &mut Transaction, directory: &File) -> Result<u16, Errno> {
+/// that has grown large is checked against those that are left, and theirs are lowered likewise.
+fn needed_headroom(
+    transaction: &mut Transaction,
+    directory: &File,
+    levels_left: u8,
+    entries_left: &mut u32,
+) -> Result<u16, Errno> {
     let (inode, is_spread) = (directory.inode(), directory.attributes.fragments > 1);
     if !is_spread && directory.attributes.links == 2 {
         return Ok(0);
     }
-    let is_large = is_spread || directory.entries.count as usize > MAX_SURVEYED_ENTRIES;
-    if is_large || directory.headroom <= 2 * USUAL_HEADROOM {
+    let is_beyond_survey = is_spread || levels_left == 0 || directory.entries.count > *entries_left;
+    if is_beyond_survey || !is_inflated(directory) {
         return Ok(directory.headroom);
     }
-    let (entries, mut needed) =
-        (schema::entries(inode.home(), inode, Cookie::START..Cookie::END), 0);
+    *entries_left -= directory.entries.count;
+    let mut needed = 0;
+    let entries = schema::entries(inode.home(), inode, Cookie::START..Cookie::END);
     for key in transaction.keys(entries, usize::MAX)? {
         let child: Inode = transaction.get(&key)?.ok_or(Errno::EIO)?;
         let child = transaction.get::<File>(&schema::file(child))?;
-        if let Some(child) = child.filter(|child| child.is(FileKind::Directory)) {
-            needed = needed.max(child.headroom.saturating_add(1));
+        let Some(mut child) = child.filter(|child| child.is(FileKind::Directory)) else { continue };
+        if is_inflated(&child) {
+            child.headroom = needed_headroom(transaction, &child, levels_left - 1, entries_left)?;
+            transaction.save_with_copies(&child)?;
         }
+        needed = needed.max(child.headroom.saturating_add(1));
     }
     Ok(needed)
+}
+
+fn is_inflated(directory: &File) -> bool {
+    directory.headroom > 2 * USUAL_HEADROOM
 }

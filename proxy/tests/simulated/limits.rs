@@ -246,6 +246,14 @@ fn a_tree_that_is_wrapped_again_and_again_stops_at_the_bound_on_depth() {
         user.touch(around, "f", 0o644).await.unwrap();
         let exchange = user.rename((around, "f"), (ROOT, "14"), RenameMode::Exchange);
         assert_eq!(exchange.await, Err(Errno::ENAMETOOLONG));
+
+        // What is left of it, once it is shallow again, goes anywhere.
+        let mut stump = user.lookup(ROOT, "14").await.unwrap().inode;
+        for _ in 0..3 {
+            stump = user.lookup(stump, "d").await.unwrap().inode;
+        }
+        user.rename((stump, "d"), (ROOT, "rest"), RenameMode::Replace).await.unwrap();
+        user.rename((ROOT, "14"), (around, "d"), RenameMode::Replace).await.unwrap();
     });
 }
 
