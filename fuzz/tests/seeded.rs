@@ -32,7 +32,7 @@ tests! {
     plain_9p: 20,
     handshake: 60,
     greeting: 60,
-    seal: 1000,
+    seal: 200,
     ticket: 200,
     capability: 1000,
     key_file: 200,
@@ -49,7 +49,7 @@ tests! {
     index: 50,
     crush: 200,
     config: 100,
-    ior: 500,
+    ior: 200,
     nodes: 300,
     words: 2000,
 }
