@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use penstock_liop::{Answer, ObjectName, Operation, PoolId, Query};
-use penstock_p9p::message::Wrote;
+use penstock_p9p::message::{Grow, Wrote};
 use penstock_p9p::{Attributes, Errno, SetId, Time};
 
 use super::capabilities::Purpose;
@@ -108,9 +108,10 @@ impl File {
     async fn report(&self, end: u64, known: &Attributes) -> Result<Attributes, Error> {
         let &Attributes { inode, revision, .. } = known;
         let capability = self.contents().capabilities.get(Purpose::Writing);
-        let wrote =
+        let report =
             Wrote { inode, end, revision, at: Time::now(), set_id: SetId::Keep, capability };
-        let attributes = self.contents().link.call_if(wrote, || self.check_locks()).await?;
+        let attributes =
+            self.contents().link.call_if(Grow { report }, || self.check_locks()).await?;
         self.contents().reconcile(attributes);
         Ok(attributes)
     }

@@ -5,11 +5,12 @@ use std::rc::Rc;
 
 use bytes::Bytes;
 use futures::future::LocalBoxFuture;
+use penstock_auth::Roll;
 use penstock_cluster::protocol::Request;
 use penstock_runtime::disk::{Disk, DiskFuture, SimulatedDisk};
 use penstock_runtime::{Buffer, Instant, Signal, true_now};
 use penstock_transport::{
-    Admission, Call, Channel, Endpoint, Error, Listener, Message, Network, Route, Service,
+    Admission, Call, Channel, Endpoint, Error, Listener, Message, Network, Reach, Route, Service,
 };
 
 use super::Cluster;
@@ -76,6 +77,10 @@ impl Network for Tapped<dyn Network> {
     ) -> Result<Listener, Error> {
         self.0.listen(address, admission, service)
     }
+
+    fn heed(&self, roll: Roll) {
+        self.0.heed(roll);
+    }
 }
 
 impl Channel for Tapped<dyn Channel> {
@@ -102,6 +107,10 @@ impl Channel for Tapped<dyn Channel> {
 
     fn closed(&self) -> LocalBoxFuture<'_, ()> {
         self.0.closed()
+    }
+
+    fn allow(&self, reach: Reach) {
+        self.0.allow(reach);
     }
 
     fn route(&self) -> Route {
