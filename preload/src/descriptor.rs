@@ -54,9 +54,8 @@ fn is_penstock(fd: BorrowedFd, minor: u32) -> bool {
         UNKNOWN => {
             let found = match fs::fgetxattr(fd, TRAFFIC_XATTR, &mut [0u8; 0]) {
                 Ok(_) => OURS,
-                // That says nothing of the file system.
-                Err(Errno::BADF) => UNKNOWN,
-                Err(_) => FOREIGN,
+                Err(Errno::OPNOTSUPP | Errno::NODATA) => FOREIGN,
+                Err(_) => UNKNOWN,
             };
             kind.inspect(|kind| kind.store(found, Relaxed));
             found == OURS

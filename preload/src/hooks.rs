@@ -15,7 +15,10 @@ const _: () = assert!(size_of::<usize>() == 8, "the names with and without 64 mu
 
 unsafe extern "C" {
     fn pthread_testcancel();
+    fn pthread_setcancelstate(state: c_int, before: *mut c_int) -> c_int;
 }
+
+const PTHREAD_CANCEL_DISABLE: c_int = 1;
 
 /// Each body gives the function's result, or `None` to have the next function called.
 macro_rules! hooks {
@@ -171,8 +174,14 @@ fn serve(
     count: c_int,
     place: Place,
 ) -> Option<isize> {
+    let mut state = 0;
     // SAFETY: the program lends the parts for the length of its call.
-    let outcome = keeping_errno(|| unsafe { Call::serve(way, fd, parts, count, place) })?;
+    let outcome = keeping_errno(|| unsafe {
+        pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &mut state);
+        let outcome = Call::serve(way, fd, parts, count, place);
+        pthread_setcancelstate(state, &mut state);
+        outcome
+    })?;
     Some(match outcome {
         Ok(bytes) => bytes as isize,
         Err(errno) => {

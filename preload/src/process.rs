@@ -74,12 +74,10 @@ impl Process {
     ) -> Option<T> {
         let fd = descriptor.fd.as_raw_fd();
         let mut slot = self.lock(fd)?;
-        match &*slot {
-            Some(slot) if slot.fd == fd && slot.file == descriptor.file => {}
-            Some(slot) if slot.fd != fd && slot.has_open_lane() => return None,
-            _ => *slot = Some(Slot::new(fd, descriptor.file)),
-        }
-        work(slot.as_mut()?)
+        work(
+            slot.get_or_insert_with(|| Slot::new(fd, descriptor.file))
+                .claim(fd, descriptor.file)?,
+        )
     }
 
     fn lock(&self, fd: RawFd) -> Option<MutexGuard<'_, Option<Slot>>> {

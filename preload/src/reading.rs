@@ -43,8 +43,10 @@ pub fn read(process: &'static Process, call: &Call) -> Outcome {
     let fd = call.descriptor.fd.as_raw_fd();
     let (offset, step, buffers) = process.with_slot(call.descriptor, |slot| {
         let client = slot.reader.qualify(process, call)?;
-        // What a claim gives back is exact only if nobody has moved the offset since.
-        if call.place == Place::Current && call.likely_end()? > call.descriptor.size {
+        // What a claim gives back is exact only if nobody has moved the offset since. And
+        // checking a long buffer would fault in all of it, however little the file has.
+        let must_fit = call.place == Place::Current || call.bytes > SHORT_BYTES;
+        if must_fit && call.likely_end()? > call.descriptor.size {
             return None;
         }
         let (buffers, offset) = (call.buffers()?, call.claim()?);

@@ -6,7 +6,7 @@ use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 
 use penstock_lane::{Facts, Lane, Purpose, Request};
 use rustix::io::Errno;
-use rustix::process::{Resource, getrlimit};
+use rustix::process::{Pid, Resource, getpid, getrlimit};
 
 use crate::descriptor::FileId;
 use crate::reading::Reader;
@@ -16,18 +16,32 @@ const MAX_SKIPPED_CALLS: u32 = 1024;
 
 pub struct Slot {
     pub fd: RawFd,
-    pub file: FileId,
+    file: FileId,
+    /// A child of `vfork` shares this memory, and the mount must hear of its writes apart.
+    process: Pid,
+    /// Calls that other descriptors have made for the slot since this one last used it.
+    contested_calls: u32,
     pub reader: Reader,
     pub writer: Writer,
 }
 
 impl Slot {
     pub fn new(fd: RawFd, file: FileId) -> Self {
-        Self { fd, file, reader: Reader::default(), writer: Writer::default() }
+        let (reader, writer) = Default::default();
+        Self { fd, file, process: getpid(), contested_calls: 0, reader, writer }
     }
 
-    pub fn has_open_lane(&self) -> bool {
-        self.reader.lease.is_open() || self.writer.lease.is_open()
+    /// Makes the slot this descriptor's, unless another has used it lately.
+    pub fn claim(&mut self, fd: RawFd, file: FileId) -> Option<&mut Self> {
+        if self.fd != fd && self.contested_calls < MAX_SKIPPED_CALLS {
+            self.contested_calls += 1;
+            return None;
+        }
+        if (self.fd, self.file, self.process) != (fd, file, getpid()) {
+            *self = Self::new(fd, file);
+        }
+        self.contested_calls = 0;
+        Some(self)
     }
 }
 
@@ -57,7 +71,8 @@ impl Lease {
             return None;
         }
         let (lane, memory) = Lane::create().ok()?;
-        Request::Attach { memory: memory.as_raw_fd(), purpose }.send(file).ok()?;
+        let descriptor = file.as_raw_fd();
+        Request::Attach { memory: memory.as_raw_fd(), descriptor, purpose }.send(file).ok()?;
         *self = Self { lane: Some(lane), facts: None };
         Some(())
     }

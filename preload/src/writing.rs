@@ -61,7 +61,9 @@ impl Writer {
             self.lane_backoff.note(self.lease.renew(fd))?;
         }
         let (lane, facts) = self.lease.granted()?;
-        let may_extend = facts.may_extend && !self.may_read_asynchronously;
+        let may_extend = facts.may_extend
+            && !self.may_read_asynchronously
+            && !call.flags.contains(OFlags::DIRECT | OFlags::RDWR);
         let max_end = if may_extend { facts.max_file_bytes } else { call.descriptor.size };
         // Between its claim and its commit, a write would be a hole before another process's.
         if (call.place == Place::Current && !facts.is_sole_writer)

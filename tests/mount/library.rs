@@ -60,6 +60,22 @@ fn a_batch_is_written_across_stripes_with_no_copy() {
 }
 
 #[test]
+fn a_write_lands_on_top_of_a_request_that_was_submitted_before_it() {
+    let rig = Rig::start();
+    let client = connect(&rig);
+    let (file, mut queue) = (client.create("order").unwrap(), Queue::new());
+    for offset in 0..50 {
+        let mut buffer = client.buffer(1).unwrap();
+        buffer[0] = b'a';
+        queue.submit([((), Request::write(&file, offset, buffer))]);
+        file.write_at(b"b", offset).unwrap();
+        assert_eq!(queue.reap().unwrap().outcome, Ok(1));
+    }
+    file.close().unwrap();
+    assert_holds(&rig.a.at("order"), &[b'b'; 50]);
+}
+
+#[test]
 fn a_file_that_is_dropped_is_flushed() {
     let rig = Rig::start();
     let file = connect(&rig).create("dropped").unwrap();

@@ -2,6 +2,8 @@
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use futures::executor::block_on;
 use penstock_p9p::{Attributes, Errno, SetId};
@@ -16,6 +18,9 @@ use crate::{Error, Remote};
 /// Dropping it flushes it, but can only log a failure. Call [`close`](Self::close) to hear of one.
 pub struct File {
     remote: RemoteFile,
+    /// Requests that have been submitted, and how many of them are known to have begun.
+    pub(super) submitted: Arc<AtomicU64>,
+    begun: AtomicU64,
     /// After `remote`: the client's drop waits for its files to be gone.
     client: Client,
 }
@@ -35,7 +40,7 @@ impl Client {
             Ok(RemoteFile::new(file))
         })?;
         let client = self.clone();
-        Ok(File { remote, client })
+        Ok(File { remote, submitted: Arc::default(), begun: AtomicU64::new(0), client })
     }
 
     /// Opens an empty file for reading and writing, with permissions 0644 if it is new.
@@ -56,6 +61,7 @@ impl File {
     /// Writes all of `data`, and returns once it is in the client's buffers. It waits only while
     /// those are full, and fails if an earlier write has.
     pub fn write_at(&self, data: &[u8], offset: u64) -> Result<(), Error> {
+        self.follow_requests()?;
         block_on(self.remote.write_at(offset, data))
     }
 
@@ -65,6 +71,7 @@ impl File {
         if data.len() > MAX_WRITE_BYTES {
             return Err(Errno::EMSGSIZE.into());
         }
+        self.follow_requests()?;
         let Some((offset, backlog)) = self.remote.try_append(data, SetId::Keep, Piece::Last)?
         else {
             let data = data.to_vec();
@@ -107,6 +114,16 @@ impl File {
 
     pub(super) fn client(&self) -> &Client {
         &self.client
+    }
+
+    /// A write is staged by its caller, and would overtake requests on their way to the shard.
+    fn follow_requests(&self) -> Result<(), Error> {
+        let submitted = self.submitted.load(SeqCst);
+        if self.begun.load(SeqCst) < submitted {
+            block_on(self.on_shard().run(|file| async move { file.lent_writes_begun().await }))?;
+            self.begun.fetch_max(submitted, SeqCst);
+        }
+        Ok(())
     }
 
     fn flush(&self) -> Result<(), Error> {

@@ -1,6 +1,7 @@
 //! Reads and writes that are under way while their caller does something else.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::task::{Context, Poll, Wake, Waker};
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
@@ -28,7 +29,7 @@ pub struct Target(Kind);
 
 #[derive(Clone)]
 enum Kind {
-    File(Remote<files::File>, Client),
+    File { file: Remote<files::File>, submitted: Arc<AtomicU64>, client: Client },
     Object(Object),
 }
 
@@ -56,7 +57,8 @@ pub struct Queue<T>(FuturesUnordered<BoxFuture<'static, Completion<T>>>);
 
 impl From<&File> for Target {
     fn from(file: &File) -> Self {
-        Self(Kind::File(file.on_shard().clone(), file.client().clone()))
+        let (submitted, client) = (file.submitted.clone(), file.client().clone());
+        Self(Kind::File { file: file.on_shard().clone(), submitted, client })
     }
 }
 
@@ -85,13 +87,14 @@ impl Target {
     ) -> BoxFuture<'static, Result<usize, Error>> {
         let bytes = loan.as_ref().len();
         match self.0 {
-            Kind::File(file, client) => {
+            Kind::File { file, submitted, client } => {
                 let running = file.run(async move |file| match direction {
                     Direction::Read => file.read_into(loan.as_mut(), offset).await,
                     Direction::Write => {
                         file.write_lent(offset, loan.freeze()).await.map(|()| bytes)
                     }
                 });
+                submitted.fetch_add(1, SeqCst);
                 // The client's last handle must be dropped by the caller, and not on its shard.
                 running.map(move |outcome| (outcome, client).0?).boxed()
             }

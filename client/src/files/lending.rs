@@ -21,4 +21,10 @@ impl File {
         }
         self.writer().check()
     }
+
+    /// Ends once each [`write_lent`](Self::write_lent) that was started earlier has its place in
+    /// the order of writes.
+    pub(crate) async fn lent_writes_begun(&self) {
+        self.contents().unpaused().await;
+    }
 }

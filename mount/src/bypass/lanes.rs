@@ -5,8 +5,9 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::mem;
+use std::os::fd::RawFd;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use penstock_client::Error;
 use penstock_lane::{Lane, Purpose, stamp_ns};
@@ -58,8 +59,12 @@ struct State {
     is_tended: bool,
 }
 
+/// A thread, and its descriptor.
+type Holder = (u32, RawFd);
+
 struct Attached {
     lane: Lane,
+    holder: Holder,
     purpose: Purpose,
     open: Arc<OpenFile>,
     set_id: SetId,
@@ -164,16 +169,23 @@ impl Lanes {
         &self,
         open: Arc<OpenFile>,
         lane: Lane,
+        holder: Holder,
         purpose: Purpose,
         set_id: SetId,
     ) -> Result<(), Error> {
         let mut state = self.lock();
         state.allow(&open, purpose)?;
+        let is_replaced = |old: &Attached| {
+            (old.holder, old.purpose) == (holder, purpose) && Arc::ptr_eq(&old.open, &open)
+        };
+        state.settle(&self.traffic, is_replaced);
+        state.lanes.retain(|old| !is_replaced(old));
         let place = self.traffic.admit_lane().ok_or(Errno::EMFILE)?;
         state.has_had_writers |= purpose == Purpose::Writing;
         let (position, is_open) = (0, false);
         state.lanes.push(Attached {
             lane,
+            holder,
             purpose,
             open,
             set_id,
@@ -296,8 +308,8 @@ impl Attached {
         };
         self.position = record.end;
         traffic.count(Way::LaneWrite, record.data.len() as u64);
+        let at = record.since_1970.min(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()).into();
         // A failure stays with the opening, for `fsync` and `close`. Renewal heeds the backlog.
-        let at = record.since_1970.into();
         let _ = self.open.remote.write_as_of(at, record.offset, record.data, self.set_id);
     }
 }

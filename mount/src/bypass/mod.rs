@@ -1,8 +1,8 @@
 //! The mount's side of the preload library, whose reads and writes do not pass through the kernel.
 //!
 //! Whatever the kernel does ask about a file first takes in the writes that wait in the file's
-//! [`Lanes`], and stops those lanes that it would make wrong. So nobody can tell which way a write
-//! took, and the library need not know what else its program does.
+//! [`Lanes`], and stops those lanes that it would make wrong. So the library need not know what
+//! else its program does.
 
 mod kernel;
 mod lanes;

@@ -71,10 +71,10 @@ impl Server {
         let lanes = &open.lanes;
         match request {
             Request::Describe => Ok(Rest::Nothing),
-            Request::Attach { memory, purpose } => {
+            Request::Attach { memory, descriptor, purpose } => {
                 let lane = adopt(caller, memory).ok_or(Errno::EPERM)?;
                 let set_id = if caller.uid() == Some(0) { SetId::Keep } else { SetId::Clear };
-                lanes.attach(open.clone(), lane, purpose, set_id)?;
+                lanes.attach(open.clone(), lane, (caller.pid(), descriptor), purpose, set_id)?;
                 let lanes = lanes.clone();
                 self.filesystem.spawn(|_| lanes.tend());
                 Ok(Rest::ExpireAttributes)

@@ -46,7 +46,8 @@ int penstock_rename(penstock_client *client, const char *from, const char *to);
 
 /* Files */
 
-/* `flags` is O_RDONLY, O_WRONLY or O_RDWR, with any of O_CREAT, O_EXCL and O_TRUNC. */
+/* `flags` is O_RDONLY, O_WRONLY or O_RDWR, with O_CREAT or O_CREAT | O_EXCL if you like, and with
+ * O_TRUNC if it is to write. */
 PENSTOCK_CHECKED penstock_file *penstock_open(penstock_client *client, const char *path, int flags,
                                               mode_t mode);
 /* Reads less than `bytes` only at the end of the file. */
@@ -120,7 +121,8 @@ PENSTOCK_CHECKED int penstock_submit(penstock_queue *queue, const struct penstoc
 PENSTOCK_CHECKED ssize_t penstock_reap(penstock_queue *queue,
                                        struct penstock_completion *completions, size_t least,
                                        size_t most, int timeout_ms);
-/* Waits for what has not been reaped, and fails if any of that has. It frees the queue either way. */
+/* Waits for what has not been reaped, and fails if any of that has. It frees the queue either way,
+ * unless another thread is using it: that is EBUSY. */
 PENSTOCK_CHECKED int penstock_queue_free(penstock_queue *queue);
 
 #undef PENSTOCK_CHECKED

@@ -3,7 +3,8 @@
 //! ```text
 //! lane    state[8] read_bytes[8] padding, to 64 bytes; then records
 //! state   how many bytes of records are committed, and in the top bit whether the lane is open
-//! record  stamp_ns[8] wall_clock_ns[8] offset[8] bytes[8] data padding, to a multiple of 64 bytes
+//! record  stamp_ns[8] wall_clock_ns[8] offset[8] bytes[8] data padding, to a multiple of 64 bytes,
+//!         and to 4 KiB at least
 //! ```
 //!
 //! A write is committed, and a lane is stopped, by one atomic change to the state. So the mount has
@@ -24,6 +25,8 @@ pub const MAX_WRITE_BYTES: usize = 4 << 20;
 const LINE_BYTES: usize = 64;
 const RECORDS_BYTES: usize = MAX_WRITE_BYTES + LINE_BYTES;
 const LANE_BYTES: usize = LINE_BYTES + RECORDS_BYTES;
+/// The mount may need a page for the shortest write, and so takes no more than a lane of them.
+const MIN_RECORD_BYTES: usize = 4096;
 const OPEN: u64 = 1 << 63;
 
 #[repr(C)]
@@ -75,7 +78,8 @@ fn read_ns(clock: ClockId) -> u64 {
 /// Where a record ends, if it fits.
 fn end_of(position: usize, data_bytes: usize) -> Option<usize> {
     let end = position.checked_add(data_bytes)?.checked_add(size_of::<Label>())?;
-    (end <= RECORDS_BYTES).then(|| end.next_multiple_of(LINE_BYTES))
+    (end <= RECORDS_BYTES)
+        .then(|| end.next_multiple_of(LINE_BYTES).max(position + MIN_RECORD_BYTES))
 }
 
 impl Lane {
@@ -234,6 +238,13 @@ mod tests {
         assert!(!writer.has_room_for(1) && writer.draft([&[1][..]]).is_none());
         mount.renew();
         assert!(writer.has_room_for(MAX_WRITE_BYTES));
+    }
+
+    #[test]
+    fn short_writes_count_as_a_page_each() {
+        let (mut writer, _mount) = both_sides();
+        let write = |_: &u32| writer.draft([&[1][..]]).is_some_and(|draft| draft.commit(0));
+        assert_eq!((0..).take_while(write).count(), RECORDS_BYTES.div_ceil(MIN_RECORD_BYTES));
     }
 
     #[test]

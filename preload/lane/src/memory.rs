@@ -42,7 +42,9 @@ impl Memory {
         if device(&found) != device(&model) || found.stx_uid != uid {
             return Err(Errno::PERM);
         }
-        let file = open(format!("/proc/self/fd/{}", place.as_raw_fd()), OFlags::RDWR)?;
+        // A lease on it must not hold up the caller.
+        let how = OFlags::RDWR | OFlags::NONBLOCK;
+        let file = open(format!("/proc/self/fd/{}", place.as_raw_fd()), how)?;
         let is_sealed = fs::fcntl_get_seals(&file)?.contains(SEALS);
         if !is_sealed || describe(&file)?.stx_size != bytes as u64 {
             return Err(Errno::INVAL);

@@ -23,8 +23,9 @@ pub enum Purpose {
 pub enum Request {
     /// Changes nothing.
     Describe,
-    /// Shares a new lane. It lasts until any copy of the descriptor is closed, by anyone.
-    Attach { memory: RawFd, purpose: Purpose },
+    /// Shares a new lane. It lasts until any copy of the descriptor is closed, by anyone, or
+    /// the same thread attaches another for the same descriptor and purpose.
+    Attach { memory: RawFd, descriptor: RawFd, purpose: Purpose },
     /// Empties the lane and opens it. `ESTALE` if it has ended.
     Renew { lane: u64 },
     /// Returns once every earlier write on this mount is on the OSDs.

@@ -52,7 +52,7 @@ impl Courier {
     }
 
     pub fn client(&'static self) -> Option<Client> {
-        self.line.get().map(Client)
+        self.line.get().filter(|_| self.owner == getpid()).map(Client)
     }
 
     /// The first call starts it, for the file system of this file.

@@ -15,9 +15,12 @@ use penstock_client::files::{File, FileSystem};
 use penstock_client::{Client, Config, Objects, Remote};
 use penstock_lane::Facts;
 use penstock_p9p::{Credentials, Inode, OpenFlags};
+use penstock_transport::Preference;
 
 use super::job::{Job, Lent, Work};
+use crate::settings::{self, Straight};
 
+const RDMA_DEVICES: &str = "/sys/class/infiniband";
 /// Every rank of a node has a pool of its own.
 const MAX_POOL_BYTES: usize = 64 << 20;
 /// The program may close a descriptor unseen, and an open file keeps its space when it is removed.
@@ -42,8 +45,9 @@ struct Reading {
 }
 
 pub fn connect(config: &Path, facts: &Facts) -> Result<Dispatcher, Box<dyn Error>> {
-    leave_descriptors().map_err(|error| format!("cannot keep its descriptors apart: {error}"))?;
     let mut config = Config::load(config)?;
+    choose_tcp(&mut config)?;
+    leave_descriptors().map_err(|error| format!("cannot keep its descriptors apart: {error}"))?;
     config.client.pool_bytes = config.client.pool_bytes.min(MAX_POOL_BYTES);
     let mut client = Client::connect(&config)?;
     let (cluster, id) = (facts.cluster, Inode(facts.inode).filesystem());
@@ -61,6 +65,18 @@ pub fn connect(config: &Path, facts: &Facts) -> Result<Dispatcher, Box<dyn Error
         Ok(Remote::new(Files { filesystem, caller, reading: RefCell::default() }))
     })?;
     Ok(Dispatcher { files, _client: client })
+}
+
+/// The libraries of RDMA keep descriptors for the whole process, which the program may use too, so
+/// they cannot serve two tables. Where the mount may have RDMA, it is likely to be faster than TCP.
+fn choose_tcp(config: &mut Config) -> Result<(), &'static str> {
+    let has_device = || fs::read_dir(RDMA_DEVICES).is_ok_and(|mut all| all.next().is_some());
+    let is_wanted = config.transport == Preference::Tcp || settings::straight() == Straight::Always;
+    if !is_wanted && has_device() {
+        return Err("this node has RDMA, which only the mount can use");
+    }
+    config.transport = Preference::Tcp;
+    Ok(())
 }
 
 /// Gives this thread, and those that it starts, a table in which only the standard streams are taken.

@@ -87,6 +87,19 @@ CASE(the_client_has_none_of_the_programs_descriptors) {
     fast_read(fd, 0, "data");
 }
 
+/* The library has one slot for both. */
+CASE(descriptors_256_apart) {
+    int fds[] = {create_warm("near"), open("far", O_RDWR | O_CREAT, 0666)};
+    fds[1] = dup2(fds[1], fds[0] + 256);
+    for (int i = 0; i < 50; i++) {
+        REQUIRE(pwrite(fds[1], "far", 3, 0) == 3 && lseek(fds[0], 0, SEEK_SET) == 0);
+        fast_write(fds[0], "near");
+    }
+    REQUIRE(traffic("lanes") <= 1);
+    require_file("near", "near");
+    require_file("far", "far");
+}
+
 CASE(appending) {
     int fd = create_warm("file");
     fast_write(fd, "one ");

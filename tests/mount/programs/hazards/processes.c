@@ -13,15 +13,16 @@ CASE(offset_through_dup_fork_and_exec) {
     fast_write(fd, "first ");
     REQUIRE(write(copy, "dup ", 4) == 4);
     fast_write(fd, "again ");
-    pid_t child = fork();
+    pid_t child = vfork();
+    if (child == 0) _exit(write(fd, "vfork ", 6) != 6);
+    require_success(child);
+    require_file(elsewhere("file"), "first dup again vfork ");
+    child = fork();
     if (child == 0) _exit(write(fd, "fork ", 5) != 5);
     require_success(child);
     REQUIRE(system("printf 'exec ' >&9") == 0);
-    child = vfork();
-    if (child == 0) _exit(write(fd, "vfork ", 6) != 6);
-    require_success(child);
     REQUIRE(write(fd, "last", 4) == 4 && lseek(fd, 0, SEEK_CUR) == 36);
-    require_file("file", "first dup again fork exec vfork last");
+    require_file("file", "first dup again vfork fork exec last");
 }
 
 CASE(processes_at_one_offset) {
