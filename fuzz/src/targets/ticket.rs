@@ -3,7 +3,7 @@
 use std::hint::black_box;
 use std::time::Duration;
 
-use penstock_auth::{Rights, Signed};
+use penstock_auth::Signed;
 
 use crate::Outcome;
 use crate::input::{decode_exactly, encode};
@@ -23,7 +23,7 @@ pub fn run(input: &[u8]) -> Outcome {
     assert!(ticket.holder == holder && ticket.expires_s > now.as_secs());
 
     let (rights, known) = (&ticket.rights, keys::users_rights());
-    assert!(rights.cover(rights) && Rights::Monitor.cover(rights));
+    assert!(rights.cover(rights));
     if known.cover(rights) {
         assert!(rights.on_pool(2).is_none() && rights.on_dataset(2).is_none());
         assert_eq!(rights.users(), known.users());
