@@ -1,9 +1,11 @@
 //! The calling end and the serving end, over any transport.
 
 use borsh::BorshSerialize;
-use penstock_runtime::{Buffer, Pool};
+use penstock_runtime::Buffer;
 use penstock_transport::wire::Errno;
-use penstock_transport::{self as transport, Call, Channel, FIRST_BULK_KIND, Message, Payload};
+use penstock_transport::{
+    self as transport, Account, Call, Channel, FIRST_BULK_KIND, Message, Payload, Share,
+};
 
 use crate::ids::{MAX_NAME_BYTES, ObjectName};
 use crate::message::{
@@ -87,14 +89,14 @@ pub trait Server {
 
 /// Answers one message of either version. One that cannot be decoded gets `EPROTO`.
 ///
-/// A request whose reply may have a long head first waits for room in `replies`, which therefore
+/// A request whose reply may have a long head first waits for its share of `replies`, which therefore
 /// bounds the memory that slow readers can hold.
 pub async fn serve(
     server: &impl Server,
-    replies: &Pool,
+    replies: &Account,
     message: Message,
 ) -> Result<Message, transport::Error> {
-    let mut room = ReplyRoom { pool: replies, buffer: None };
+    let mut room = ReplyRoom { account: replies, buffer: None };
     if message.kind() < FIRST_BULK_KIND {
         let reply = serve_v1(server, &mut room, &message).await;
         return room.encode(&reply.unwrap_or_else(v1::Reply::Error));
@@ -145,26 +147,26 @@ async fn serve_v2(
 }
 
 struct ReplyRoom<'a> {
-    pool: &'a Pool,
-    buffer: Option<Buffer>,
+    account: &'a Account,
+    buffer: Option<(Buffer, Share)>,
 }
 
 impl ReplyRoom<'_> {
     async fn reserve(&mut self, head_bytes: usize) {
         if head_bytes > HEAP_REPLY_BYTES {
-            self.buffer = Some(self.pool.allocate_in_turn(head_bytes).await);
+            self.buffer = Some(self.account.allocate(head_bytes).await);
         }
     }
 
     fn encode(self, reply: &impl BorshSerialize) -> Result<Message, transport::Error> {
         let mut message = Message::encode(reply)?;
         let len = message.head.len();
-        if let Some(mut buffer) =
-            self.buffer.filter(|buffer| (HEAP_REPLY_BYTES..=buffer.len()).contains(&len))
+        if let Some((mut buffer, share)) =
+            self.buffer.filter(|(buffer, _)| (HEAP_REPLY_BYTES..=buffer.len()).contains(&len))
         {
             buffer.truncate(len);
             buffer.copy_from_slice(&message.head);
-            message.head = buffer.freeze();
+            message.head = buffer.freeze_with(share);
         }
         Ok(message)
     }

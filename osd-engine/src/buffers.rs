@@ -44,6 +44,11 @@ impl Buffers {
         self.store.bytes() - STORE_OWN_BYTES
     }
 
+    /// What reads of coded pools may hold of the clients' part. The rest is always there for writes.
+    pub(crate) fn coded_read_bytes(&self) -> usize {
+        self.clients.bytes() / 4 * 3
+    }
+
     /// The most data that a primary with such a pool has in flight.
     pub(crate) fn client_bytes(pool_bytes: usize) -> usize {
         pool_bytes / 4

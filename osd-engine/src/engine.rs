@@ -10,13 +10,13 @@ use penstock_liop::{
 };
 use penstock_runtime::{Semaphore, Signal};
 use penstock_transport::wire::Errno;
-use penstock_transport::{Connections, Payload};
+use penstock_transport::{Account, Connections, Payload};
 
 use crate::buffers::Buffers;
 use crate::error::DeviceFault;
 use crate::failure::Failure;
 use crate::group::{
-    Answer, Ask, GATHERING_BYTES, Group, Header, Hedging, LagBudget, Trimmed, WORKING_BYTES,
+    Answer, Ask, GATHERING_BYTES, Group, Header, Hedging, LagBudget, Reads, Trimmed, WORKING_BYTES,
 };
 use crate::groups::Groups;
 use crate::heartbeat::Heartbeats;
@@ -158,6 +158,7 @@ impl Engine {
         self: &Rc<Self>,
         envelope: Envelope,
         operation: Operation,
+        reads: &Reads<Account>,
     ) -> Result<Outcome, Failure> {
         if envelope.snapshots != Snapshots::default() {
             return Err(Errno::EOPNOTSUPP.into());
@@ -176,7 +177,7 @@ impl Engine {
             }
         }
         let group = self.led(&map, locate(&map).ok_or(Errno::ENODEV)?).await?;
-        group.operate(self, &envelope, operation).await
+        group.operate(self, &envelope, operation, reads).await
     }
 
     pub async fn list(self: &Rc<Self>, request: ListingRequest) -> Result<Listing, Failure> {

@@ -121,9 +121,9 @@ impl Pool {
         !self.0.line.is_empty()
     }
 
-    /// Whether anyone is waiting for room, in this or any other part of the whole pool.
-    pub fn is_wanted(&self) -> bool {
-        self.0.wants.load(SeqCst) > 0
+    /// How many are waiting for room, in this or any other part of the whole pool.
+    pub fn wants(&self) -> usize {
+        self.0.wants.load(SeqCst)
     }
 
     /// For one who waits for room by other means than the pool's own.
@@ -240,7 +240,7 @@ fn free_run(taken: u64, count: usize) -> Option<usize> {
     (starts != 0).then(|| starts.trailing_zeros() as usize)
 }
 
-/// Keeps [`Pool::is_wanted`] true while it lives.
+/// Counts among the [`Pool::wants`] while it lives.
 pub struct Want(Arc<AtomicUsize>);
 
 impl Drop for Want {

@@ -193,6 +193,12 @@ impl Network for AutoNetwork {
         let attempt = || self.listen_on_both(address, &admission, &service);
         (1..attempts).fold(attempt(), |outcome, _| outcome.or_else(|_| attempt()))
     }
+
+    fn trust_all(&self) {
+        if let Ok(rdma) = &self.rdma {
+            rdma.trust_all();
+        }
+    }
 }
 
 /// A TCP channel that knows why it is not an RDMA one.

@@ -87,6 +87,9 @@ pub trait Network {
 
     /// Tells a guard of the principals, so that it calls no server whose key they have revoked.
     fn heed(&self, _roll: Roll) {}
+
+    /// Says that there is no guard, so that an RDMA device will do which keeps no peer out.
+    fn trust_all(&self) {}
 }
 
 pub struct Call {

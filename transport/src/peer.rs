@@ -6,6 +6,8 @@ use std::rc::Rc;
 use penstock_auth::{Capability, Notary, Rights, Ticket};
 use penstock_runtime::wall_clock;
 
+use crate::fair::Waits;
+
 #[derive(Clone, Debug)]
 pub struct Peer {
     pub address: SocketAddr,
@@ -13,6 +15,7 @@ pub struct Peer {
     pub rdma_door: Option<SocketAddr>,
     /// `None` where there is no guard, and peers are admitted by their addresses alone.
     pub(crate) pass: Option<Rc<Pass>>,
+    pub(crate) waits: Waits,
 }
 
 #[derive(Debug)]
@@ -52,7 +55,7 @@ impl Peer {
 
 impl From<SocketAddr> for Peer {
     fn from(address: SocketAddr) -> Self {
-        Self { address, rdma_door: None, pass: None }
+        Self { address, rdma_door: None, pass: None, waits: Waits::default() }
     }
 }
 

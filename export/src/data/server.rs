@@ -3,19 +3,17 @@
 use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::ops::Range;
-use std::pin::pin;
 use std::rc::Rc;
 
 use bytes::Bytes;
-use futures::future::{LocalBoxFuture, join_all, lazy};
+use futures::future::{LocalBoxFuture, join_all};
 use penstock_auth::Roll;
 use penstock_cluster::permit::Permitted;
 use penstock_cluster::protocol::CHUNK_BYTES;
 use penstock_liop::{
-    self as liop, Answer, Envelope, Epoch, Fid, Guard, LIST_REPLY_BYTES, Listing, ListingRequest,
-    MAX_LISTED_OBJECTS, MAX_MAP_BYTES, MAX_REQUEST_HEAD_BYTES, Mutation, ObjectName, Operation,
-    Outcome, Query, Refusal, RequestId, Run, ScrubRequest, Scrubbed, Snapshots, Stat, Steps,
-    V2Request, Version, v1,
+    self as liop, Answer, Envelope, Epoch, Fid, Guard, Listing, ListingRequest, MAX_LISTED_OBJECTS,
+    Mutation, ObjectName, Operation, Outcome, Query, Refusal, RequestId, Run, ScrubRequest,
+    Scrubbed, Snapshots, Stat, Steps, Version, v1,
 };
 use penstock_p9p::Errno;
 use penstock_proxy::sessions::require;
@@ -97,14 +95,10 @@ impl Session for Caller {
         let message = request.message;
         Box::pin(async move {
             if (FIRST_MAP_KIND..FIRST_BULK_KIND).contains(&message.kind()) {
-                let reply = lazy(|_| self.server.standing.monitors.answer(&message));
+                let reply = || self.server.standing.monitors.answer(&message);
                 return self.heads.pay_for_head(CHUNK_BYTES, reply).await;
             }
-            let (head_bytes, payload_bytes) = longest_reply(&message);
-            let server = Permitted { server: &*self.server, peer: &self.peer };
-            let reply = pin!(liop::serve(&server, &self.server.buffers.replies, message));
-            let reply = pin!(self.reads.pay_for_payload(payload_bytes, reply));
-            self.heads.pay_for_head(head_bytes, reply).await
+            liop::serve(&Permitted { server: &*self, peer: &self.peer }, &self.heads, message).await
         })
     }
 
@@ -113,39 +107,16 @@ impl Session for Caller {
     }
 }
 
-/// About the most that an export answers a request with: in a head that is not small, and in data.
-fn longest_reply(message: &Message) -> (usize, usize) {
-    if message.head.len() > MAX_REQUEST_HEAD_BYTES {
-        return (0, 0);
-    }
-    let add = |(head, data), query: &Query| match *query {
-        Query::Read { len, .. } => (head, data + len as usize),
-        Query::Map { .. } => (head + MAX_MAP_BYTES, data),
-        _ => (head, data),
-    };
-    match (message.kind() < FIRST_BULK_KIND).then(|| message.decode()) {
-        Some(Ok(v1::Request::Read { length, .. })) => (v1::MAX_DATA_BYTES.min(length as usize), 0),
-        Some(_) => (0, 0),
-        None => match message.decode() {
-            Ok(V2Request::Operate { steps: Steps::Queries(queries), .. }) => {
-                queries.iter().fold((0, 0), add)
-            }
-            Ok(V2Request::List(_)) => (LIST_REPLY_BYTES, 0),
-            _ => (0, 0),
-        },
-    }
-}
-
-impl liop::Server for Server {
+impl liop::Server for Caller {
     async fn operate(&self, envelope: Envelope, operation: Operation) -> Result<Outcome, Refusal> {
         let fid = file_object(Some(&envelope.object))?;
         // Every object of a file counts as there, and a missing file is `ESTALE`.
         let is_plain = operation.guards.iter().all(|guard| *guard == Guard::Exists);
         require(is_plain && envelope.snapshots == Snapshots::default(), Errno::EOPNOTSUPP)?;
         match &operation.steps {
-            Steps::Queries(queries) => self.query(fid, queries).await,
+            Steps::Queries(queries) => self.server.query(fid, queries, &self.reads).await,
             Steps::Mutations(mutations) => {
-                self.mutate(&envelope, fid, mutations, operation.payload).await?;
+                self.server.mutate(&envelope, fid, mutations, operation.payload).await?;
                 Ok(Outcome::default())
             }
         }
@@ -156,7 +127,7 @@ impl liop::Server for Server {
         let (from, until) =
             (file_object(request.from.as_ref())?, file_object(request.until.as_ref())?);
         require(handle_of(from) == handle_of(until), Errno::EOPNOTSUPP)?;
-        let descriptor = self.descriptors.get(handle_of(from), Access::Read).await?;
+        let descriptor = self.server.descriptors.get(handle_of(from), Access::Read).await?;
         let survey = descriptor.run(move |file| {
             let filled =
                 holes::filled_objects(file, from.object..until.object, MAX_LISTED_OBJECTS + 1)?;
@@ -174,7 +145,7 @@ impl liop::Server for Server {
     }
 
     async fn serve_v1(&self, request: v1::Request) -> Result<v1::Reply, Errno> {
-        self.answer_v1(request).await.map_err(|refusal| match refusal {
+        self.server.answer_v1(request).await.map_err(|refusal| match refusal {
             Refusal::Failed(errno) => errno,
             _ => Errno::EAGAIN,
         })
@@ -184,12 +155,16 @@ impl liop::Server for Server {
 impl Server {
     pub fn new(descriptors: Descriptors, standing: Standing, buffers: Buffers) -> Self {
         let (changing, one_changed) = Default::default();
-        let [reads, heads] =
-            [&buffers.reads, &buffers.replies].map(|part| Shares::new(part, part.bytes()));
+        let [reads, heads] = [&buffers.reads, &buffers.replies].map(Shares::new);
         Self { descriptors, standing, buffers, changing, one_changed, reads, heads }
     }
 
-    async fn query(&self, fid: Fid, queries: &[Query]) -> Result<Outcome, Refusal> {
+    async fn query(
+        &self,
+        fid: Fid,
+        queries: &[Query],
+        account: &Account,
+    ) -> Result<Outcome, Refusal> {
         // A second would wait for a buffer while it held one.
         let reads = queries.iter().filter(|query| matches!(query, Query::Read { .. }));
         require(reads.count() <= 1, Errno::EOPNOTSUPP)?;
@@ -198,11 +173,12 @@ impl Server {
         for query in queries {
             outcome.answers.push(match *query {
                 Query::Read { offset, len } => {
+                    let share = account.take(len as usize).await;
                     let data =
                         descriptor.read(start + offset, len as usize, &self.buffers.reads).await?;
                     let runs =
                         Vec::from_iter((!data.is_empty()).then_some(Run::Data(data.len() as u32)));
-                    outcome.payload.push(data);
+                    outcome.payload = share.attach_to(data.into());
                     Answer::Read { runs, checksum: liop::checksum(outcome.payload.segments()) }
                 }
                 Query::Map { offset, len } => {

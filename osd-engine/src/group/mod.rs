@@ -22,6 +22,7 @@ mod primary;
 mod proar;
 mod protocol;
 mod purge;
+mod reads;
 mod recovery;
 mod replica;
 mod scrub;
@@ -41,6 +42,7 @@ pub use coded::{GATHERING_BYTES, Hedging, WORKING_BYTES};
 pub use log::{Trimmed, split_logs};
 pub use proar::LagBudget;
 pub use protocol::{Answer, Ask, Header, PEER_KIND, PeerReply, PeerRequest};
+pub use reads::Reads;
 pub use slice::Slice;
 
 use crate::engine::Engine;

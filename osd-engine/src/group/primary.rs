@@ -10,8 +10,8 @@ use penstock_liop::{
     Query, Steps, Version,
 };
 use penstock_runtime::{Defect, spawn, timeout};
-use penstock_transport::Payload;
 use penstock_transport::wire::Errno;
+use penstock_transport::{Account, Payload};
 
 use super::Group;
 use super::coded::Assembly;
@@ -20,6 +20,7 @@ use super::locks::Access;
 use super::log::{Decision, Deed, Fate, Update};
 use super::proar::Flight;
 use super::protocol::Ask;
+use super::reads::Reads;
 use super::term::{Peer, Service, Term};
 use crate::engine::Engine;
 use crate::failure::Failure;
@@ -37,6 +38,7 @@ impl Group {
         engine: &Rc<Engine>,
         envelope: &Envelope,
         operation: Operation,
+        reads: &Reads<Account>,
     ) -> Result<Outcome, Failure> {
         if envelope.is_retry && matches!(operation.steps, Steps::Mutations(_)) {
             engine.retries.note(envelope.request);
@@ -49,7 +51,9 @@ impl Group {
         };
         let term = self.serving(engine, service).await?;
         let attempt = async || match steps {
-            Steps::Queries(queries) => self.query(engine, &term, envelope, guards, queries).await,
+            Steps::Queries(queries) => {
+                self.query(engine, &term, envelope, guards, queries, reads).await
+            }
             Steps::Mutations(mutations) => {
                 self.mutate(engine, &term, envelope, guards, mutations.clone(), payload).await
             }
@@ -74,8 +78,11 @@ impl Group {
         envelope: &Envelope,
         guards: &[Guard],
         queries: &[Query],
+        reads: &Reads<Account>,
     ) -> Result<Outcome, Failure> {
         term.hold_lease(engine).await?;
+        // Not before: a group that cannot serve must hold no room that others could use.
+        let share = reads.take(queries, self.coder.is_some()).await;
         let (name, object) = (&envelope.object, self.object(engine, &envelope.object));
         let admit = async || {
             self.check_predecessor(engine, envelope).await?;
@@ -96,7 +103,11 @@ impl Group {
         };
         let answer = answer.await;
         // Once the term has ended, the store may hold what only some members have.
-        term.check().and(answer).map(|answer| Outcome { time_us: self.log.time_us(), ..answer })
+        let mut answer = term.check().and(answer)?;
+        if let Some(share) = share {
+            answer.payload = share.attach_to(answer.payload);
+        }
+        Ok(Outcome { time_us: self.log.time_us(), ..answer })
     }
 
     async fn mutate(

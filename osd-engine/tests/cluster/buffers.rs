@@ -7,8 +7,8 @@ use bytes::Bytes;
 use futures::future::{join, join_all};
 use penstock_cluster::OsdId;
 use penstock_liop::{Mutation, Operation, Query};
-use penstock_runtime::{POISON, Pool, poison_buffers, sleep};
-use penstock_sim::{Cluster, POOL, Shape, simulate};
+use penstock_runtime::{POISON, Pool, now, poison_buffers, sleep, spawn};
+use penstock_sim::{Cluster, Node, POOL, Shape, simulate};
 
 use crate::rig::*;
 
@@ -54,10 +54,47 @@ fn what_a_buffer_held_before_reaches_no_reader_and_no_drive() {
                 change_and_compare(cluster, &mut model, &mut random).await;
             }
             until_healed(cluster).await;
-            let is_stale = |page: &[u8]| page.as_chunks().0.contains(&POISON);
+            let is_stale = |page: &[u8]| page.windows(POISON.len()).any(|it| it == POISON);
             for node in cluster.daemons() {
                 assert_eq!(cluster.disk(node).find_pages(is_stale), [0; 0], "on {node}");
             }
+        });
+    }
+}
+
+#[test]
+fn a_client_that_takes_no_replies_on_many_connections_holds_up_no_reader_and_no_writer() {
+    const CONNECTIONS: usize = 40;
+    /// The grace of those that have room when the other client comes, and some to spare.
+    const LONGEST_WAIT: Duration = Duration::from_secs(3);
+    let read = |count: u32| {
+        let len = 4 * MIB as u32 / count;
+        Operation::query((0..count).map(|_| Query::Read { offset: 0, len }))
+    };
+    for (shape, reads) in [(Shape::coded(2, 1), 1), (Shape::default(), 2)] {
+        simulate(0, shape, async |cluster| {
+            let (honest, mut deaf) = (cluster.client(2).await, Vec::new());
+            put(&honest, &name(), "a short object, whose readers still take long buffers").await;
+            for _ in 0..CONNECTIONS {
+                let client = cluster.client(1).await;
+                get(&client, &name()).await.unwrap();
+                deaf.push(client);
+            }
+            for address in Node::Client(1).addresses() {
+                cluster.wires().deafen(address);
+            }
+            let _reading = Vec::from_iter(deaf.into_iter().map(|client| {
+                spawn(async move { client.operate(POOL, &name(), read(reads)).await.map(drop) })
+            }));
+            for _ in 0..3 {
+                sleep(Duration::from_secs(1)).await;
+                for operation in [read(reads), Operation::mutate([]).write(0, "A".into())] {
+                    let start = now();
+                    honest.operate(POOL, &name(), operation).await.unwrap();
+                    assert!(start.elapsed() < LONGEST_WAIT, "it took {:?}", start.elapsed());
+                }
+            }
+            assert!(count("slow_clients_dropped") > 0);
         });
     }
 }

@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::net::IpAddr;
 use std::rc::Rc;
+use std::time::Duration;
 
 use penstock_runtime::Counter;
 
@@ -44,7 +45,7 @@ impl Hall {
         Self::with_places(commons, service, MAX_CONNECTIONS)
     }
 
-    fn with_places(commons: Rc<Commons>, service: Rc<dyn Service>, places: usize) -> Rc<Self> {
+    pub fn with_places(commons: Rc<Commons>, service: Rc<dyn Service>, places: usize) -> Rc<Self> {
         Rc::new(Self {
             commons,
             service,
@@ -59,10 +60,10 @@ impl Hall {
     pub fn admit(self: &Rc<Self>, peer: Peer) -> io::Result<Seat> {
         self.arrivals.update(|arrivals| arrivals + 1);
         let patron =
-            Patron::new(self, self.arrivals.get(), peer.address, self.service.accept(peer));
+            Patron::new(self, self.arrivals.get(), &peer, self.service.accept(peer.clone()));
         if patron.is_stranger() {
             if self.strangers.borrow().len == self.places {
-                self.displace_a_stranger();
+                self.displace_a_stranger(Duration::ZERO);
             }
             self.strangers.borrow_mut().insert(patron.address.ip(), &patron);
         } else {
@@ -71,10 +72,11 @@ impl Hall {
         Ok(Seat { patron, hall: self.clone() })
     }
 
-    /// Dismisses the one that has waited longest, of the host that has most.
-    pub fn displace_a_stranger(&self) {
+    /// Dismisses the one that has waited longest, of the host that has most, if it has had `grace`.
+    pub fn displace_a_stranger(&self, grace: Duration) {
         let mut strangers = self.strangers.borrow_mut();
-        if let Some(oldest) = strangers.largest().and_then(|it| it.values().next()).cloned() {
+        let oldest = strangers.largest().and_then(|it| it.values().next()).cloned();
+        if let Some(oldest) = oldest.filter(|oldest| oldest.arrival.elapsed() >= grace) {
             strangers.remove(&oldest.address.ip(), &oldest);
             oldest.dismiss("it has proved no key, and its place is needed");
             DISPLACED.add(1);
@@ -151,7 +153,7 @@ mod tests {
     use futures::FutureExt;
     use futures::future::LocalBoxFuture;
     use penstock_auth::{Rights, Secret, Ticket};
-    use penstock_runtime::{Pool, Shard};
+    use penstock_runtime::{Pool, Shard, sleep};
 
     use super::*;
     use crate::{Error, Message, Request, Session};
@@ -216,6 +218,18 @@ mod tests {
             assert!(flood[99].patron.order(1, 0).unwrap().room(0, 1).await.is_err());
             let late = prove(arrive(1), "bob").await.unwrap();
             assert!([guest, prove(slow, "eve").await.unwrap(), late].iter().all(stays));
+        });
+    }
+
+    #[test]
+    fn a_stranger_is_not_displaced_within_its_grace() {
+        with_four_places(async |arrive| {
+            let (seat, grace) = (arrive(1), Duration::from_secs(1));
+            seat.hall.displace_a_stranger(grace);
+            assert!(stays(&seat));
+            sleep(grace).await;
+            seat.hall.displace_a_stranger(grace);
+            assert!(!stays(&seat));
         });
     }
 

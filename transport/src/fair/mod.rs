@@ -11,4 +11,5 @@ mod shares;
 pub use hall::{Hall, Seat};
 pub use pace::{PACE_STEP_BYTES, Pace};
 pub use patron::{Commons, Order, Patron};
+pub(crate) use shares::Waits;
 pub use shares::{Account, Share, Shares};

@@ -1,39 +1,45 @@
 //! A connection as its server accounts for it, whatever the fabric.
 
 use std::cell::{Cell, OnceCell, RefCell};
+use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::future::pending;
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::rc::{Rc, Weak};
 
 use futures::future::try_join;
-use penstock_runtime::{Buffer, Counter, Pool, Signal, sleep};
+use penstock_runtime::{Buffer, Counter, Instant, Pool, Signal, now, sleep};
 
 use super::shares::WeakShares;
-use super::{Account, Hall, Pace, Share, Shares};
+use super::{Account, Hall, Pace, Share, Shares, Waits};
 use crate::peer::is_daemon;
-use crate::{Error, Message, Request, SMALL_HEAD_BYTES, STALL_LIMIT, Session};
+use crate::{Error, Message, Peer, Request, SMALL_HEAD_BYTES, STALL_LIMIT, Session};
 
 const SLOW_CLIENTS: Counter = Counter("slow_clients_dropped");
+
+/// The bytes that one principal's connections from one host have been seen to move.
+type HostProgress = Cell<u64>;
 
 /// What all the connections that a shard serves draw on.
 pub struct Commons {
     own: Pool,
     /// Of the parts of the pool that calls are being received into.
     shares: RefCell<Vec<WeakShares>>,
-    orders: Cell<usize>,
+    hosts: RefCell<BTreeMap<(String, IpAddr), Weak<HostProgress>>>,
 }
 
 pub struct Patron {
     pub address: SocketAddr,
     /// In order of arrival.
     pub(super) number: u64,
+    pub(super) arrival: Instant,
     session: Rc<dyn Session>,
     commons: Rc<Commons>,
     hall: Weak<Hall>,
     accounts: RefCell<Vec<Account>>,
-    orders: Cell<usize>,
+    waits: Waits,
+    host: OnceCell<Rc<HostProgress>>,
     dismissal: OnceCell<&'static str>,
     dismissed: Signal,
 }
@@ -44,7 +50,7 @@ pub struct Order(Rc<Patron>);
 impl Commons {
     /// `own` is the part of the pool that the transport allocates from.
     pub fn new(own: Pool) -> Rc<Self> {
-        Rc::new(Self { own, shares: RefCell::default(), orders: Cell::new(0) })
+        Rc::new(Self { own, shares: RefCell::default(), hosts: RefCell::default() })
     }
 
     pub fn own(&self) -> &Pool {
@@ -56,10 +62,19 @@ impl Commons {
         all.retain(|shares| shares.upgrade().is_some());
         let known = all.iter().filter_map(WeakShares::upgrade).find(|it| it.are_of(pool));
         known.unwrap_or_else(|| {
-            let shares = Shares::new(pool, pool.bytes());
+            let shares = Shares::new(pool);
             all.push(shares.downgrade());
             shares
         })
+    }
+
+    fn progress_of(&self, principal: &str, host: IpAddr) -> Rc<HostProgress> {
+        let mut hosts = self.hosts.borrow_mut();
+        hosts.retain(|_, progress| progress.strong_count() > 0);
+        let known = hosts.entry((principal.into(), host)).or_default();
+        let progress = known.upgrade().unwrap_or_default();
+        *known = Rc::downgrade(&progress);
+        progress
     }
 }
 
@@ -67,17 +82,19 @@ impl Patron {
     pub(super) fn new(
         hall: &Rc<Hall>,
         number: u64,
-        address: SocketAddr,
+        peer: &Peer,
         session: Rc<dyn Session>,
     ) -> Rc<Self> {
         Rc::new(Self {
-            address,
+            address: peer.address,
             number,
+            arrival: now(),
             session,
             commons: hall.commons.clone(),
             hall: Rc::downgrade(hall),
             accounts: RefCell::default(),
-            orders: Cell::new(0),
+            waits: peer.waits.clone(),
+            host: OnceCell::new(),
             dismissal: OnceCell::new(),
             dismissed: Signal::default(),
         })
@@ -95,9 +112,6 @@ impl Patron {
     pub fn order(self: &Rc<Self>, head_bytes: usize, payload_bytes: usize) -> io::Result<Order> {
         if (head_bytes > SMALL_HEAD_BYTES || payload_bytes > 0) && self.is_stranger() {
             return Err(too_forward());
-        }
-        for orders in [&self.orders, &self.commons.orders] {
-            orders.update(|orders| orders + 1);
         }
         Ok(Order(self.clone()))
     }
@@ -122,10 +136,9 @@ impl Patron {
 
     /// Dismisses a client that falls behind while others wait. A daemon is left to the heartbeats.
     pub async fn hold_to(&self, pace: &Pace) -> io::Result<Infallible> {
-        let Commons { own, orders, .. } = &*self.commons;
         let is_exempt = || self.session.ticket().is_some_and(|ticket| is_daemon(&ticket.rights));
-        let matters = || own.is_wanted() && orders.get() > self.orders.get() && !is_exempt();
-        pace.until_behind(matters).await;
+        let matters = || self.commons.own.wants() > self.waits.count() && !is_exempt();
+        pace.until_behind(|bytes| self.add_to_host(bytes), matters).await;
         if self.dismiss("it moves its data too slowly while others wait for buffers") {
             SLOW_CLIENTS.add(1);
         }
@@ -138,11 +151,23 @@ impl Patron {
         self.dismissal.set(cause).is_ok()
     }
 
+    /// Returns all that its host has moved. A stranger stands alone.
+    fn add_to_host(&self, bytes: u64) -> u64 {
+        if self.is_stranger() {
+            return 0;
+        }
+        let principal = self.principal().unwrap_or_default();
+        let host = self.host.get_or_init(|| self.commons.progress_of(principal, self.address.ip()));
+        host.update(|moved| moved + bytes);
+        host.get()
+    }
+
     fn account(&self, pool: &Pool) -> Account {
         let mut accounts = self.accounts.borrow_mut();
         accounts.iter().find(|account| account.is_of(pool)).cloned().unwrap_or_else(|| {
             let principal = self.principal().unwrap_or_default();
-            let account = self.commons.shares_of(pool).account_of(principal, self.address.ip());
+            let shares = self.commons.shares_of(pool);
+            let account = shares.account_of(principal, self.address.ip(), self.waits.clone());
             accounts.push(account.clone());
             account
         })
@@ -157,8 +182,7 @@ impl Order {
             return Err(too_forward());
         }
         let pool = patron.session.pool_for(kind).unwrap_or_else(|| patron.commons.own.clone());
-        let share = patron.account(&pool).take(len).await;
-        Ok((pool.allocate_in_turn(len).await, share))
+        Ok(patron.account(&pool).allocate(len).await)
     }
 
     /// The reply is one that every fabric can carry.
@@ -175,14 +199,6 @@ impl Order {
             hall.promote(patron).map_err(lost)?;
         }
         reply.check().map(|()| reply)
-    }
-}
-
-impl Drop for Order {
-    fn drop(&mut self) {
-        for orders in [&self.0.orders, &self.0.commons.orders] {
-            orders.update(|orders| orders - 1);
-        }
     }
 }
 

@@ -11,6 +11,7 @@ type Connecting = LocalBoxFuture<'static, Result<Rc<dyn Channel>, Error>>;
 
 /// A network that trusts whatever answers at an address, with all of its pool.
 pub fn unguarded(network: Rc<dyn Network>) -> Rc<dyn Network> {
+    network.trust_all();
     Rc::new(OpenDoor(network))
 }
 

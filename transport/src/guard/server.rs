@@ -15,6 +15,7 @@ use penstock_runtime::{Pool, sleep, timeout, wall_clock};
 use super::Secrecy;
 use super::keyring::Keyring;
 use super::protocol::{ERRAND_KIND, Errand, Introduction, Outcome, Step, VERDICT_NUMBER, Verdict};
+use crate::fair::Waits;
 use crate::{Error, Message, Pass, Peer, Request, Service, Session};
 
 /// How long a monitor keeps a caller waiting for its first map, and how often it looks.
@@ -30,8 +31,8 @@ pub struct Doorman {
 impl Service for Doorman {
     fn accept(&self, peer: Peer) -> Rc<dyn Session> {
         let (doorman, stage) = (self.clone(), RefCell::new(Stage::Unknown));
-        let Peer { address, rdma_door, .. } = peer;
-        Rc::new(Visitor { doorman, address, rdma_door, stage, guest: OnceCell::new() })
+        let Peer { address, rdma_door, waits, .. } = peer;
+        Rc::new(Visitor { doorman, address, rdma_door, waits, stage, guest: OnceCell::new() })
     }
 }
 
@@ -39,6 +40,7 @@ struct Visitor {
     doorman: Doorman,
     address: SocketAddr,
     rdma_door: Option<SocketAddr>,
+    waits: Waits,
     stage: RefCell<Stage>,
     guest: OnceCell<Guest>,
 }
@@ -141,9 +143,9 @@ impl Visitor {
         let Doorman { keyring, service } = &self.doorman;
         let held = keyring.held().ok_or_else(|| self.refuse("this daemon's ticket has expired"))?;
         let pass = Pass { ticket: ticket.clone(), notary: held.notary.clone() };
-        let (address, rdma_door) = (self.address, self.rdma_door);
+        let (address, rdma_door, waits) = (self.address, self.rdma_door, self.waits.clone());
         let guest = Guest {
-            session: service.accept(Peer { address, rdma_door, pass: Some(Rc::new(pass)) }),
+            session: service.accept(Peer { address, rdma_door, pass: Some(Rc::new(pass)), waits }),
             seals,
             secrecy: secrecy.max(keyring.trust.secrecy),
             window: ReplayWindow::after(VERDICT_NUMBER).into(),

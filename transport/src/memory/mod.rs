@@ -17,6 +17,7 @@ use futures::future::LocalBoxFuture;
 use penstock_runtime::{Pool, random};
 
 use self::switch::Switch;
+use crate::fair::{Commons, Hall};
 use crate::{Admission, Channel, Endpoint, Error, Listener, Network, Service};
 
 /// The wires between hosts. Clones share them.
@@ -38,7 +39,11 @@ impl MemoryNetwork {
     /// If there is no address.
     pub fn host_on(&self, addresses: &[IpAddr], pool: Pool) -> Rc<dyn Network> {
         assert!(!addresses.is_empty(), "a host needs an address");
-        Rc::new(Host { switch: self.0.clone(), addresses: addresses.to_vec(), pool })
+        Rc::new(Host {
+            switch: self.0.clone(),
+            addresses: addresses.to_vec(),
+            commons: Commons::new(pool),
+        })
     }
 
     /// Holds up all that `from` sends to `to`: calls, replies, and the news of a reset. Connecting
@@ -75,6 +80,11 @@ impl MemoryNetwork {
         self.0.overtaking.set(true);
     }
 
+    /// From now on `address` takes no replies. Each stays with its server until the connection ends.
+    pub fn deafen(&self, address: IpAddr) {
+        self.0.deaf.borrow_mut().insert(address);
+    }
+
     /// Resets one open connection, chosen at random. Calls on their way may still be served.
     pub fn cut_any(&self) {
         let links = self.0.open_links();
@@ -93,7 +103,7 @@ impl MemoryNetwork {
 struct Host {
     switch: Rc<Switch>,
     addresses: Vec<IpAddr>,
-    pool: Pool,
+    commons: Rc<Commons>,
 }
 
 impl Network for Host {
@@ -109,7 +119,7 @@ impl Network for Host {
         admission: Admission,
         service: Rc<dyn Service>,
     ) -> Result<Listener, Error> {
-        server::listen(&self.switch, address, admission, service, self.pool.clone())
+        server::listen(&self.switch, address, admission, Hall::new(self.commons.clone(), service))
     }
 }
 

@@ -7,12 +7,13 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use futures::channel::mpsc;
-use futures::future::select;
-use penstock_runtime::{Pool, Task, sleep, spawn};
+use futures::future::{select, try_join};
+use penstock_runtime::{Task, sleep, spawn};
 
 use super::link::{Link, Sent, ServerEnd, detached};
 use super::switch::{Switch, up_to};
-use crate::{Admission, Endpoint, Error, Listener, Request, Service, Session};
+use crate::fair::{Hall, Order, Pace, Patron, Seat};
+use crate::{Admission, Endpoint, Error, Listener, Request};
 
 const FIRST_FREE_PORT: u16 = 32768;
 /// A longer payload moves apart from its call, where overtaking is allowed.
@@ -23,8 +24,7 @@ pub fn listen(
     switch: &Switch,
     mut address: Endpoint,
     admission: Admission,
-    service: Rc<dyn Service>,
-    pool: Pool,
+    hall: Rc<Hall>,
 ) -> Result<Listener, Error> {
     if address.port() == 0 {
         switch.ports_given.update(|given| given.wrapping_add(1));
@@ -40,59 +40,66 @@ pub fn listen(
         let mut connections: Vec<Task<()>> = Vec::new();
         while let Some(end) = dials.next().await {
             connections.retain(|connection| !connection.is_finished());
-            if admission.allows(end.0.caller) {
-                let session = service.accept(SocketAddr::new(end.0.caller, 0).into());
-                connections.push(spawn(converse(end, session, pool.clone())));
+            if admission.allows(end.0.caller)
+                && let Ok(seat) = hall.admit(SocketAddr::new(end.0.caller, 0).into())
+            {
+                connections.push(spawn(converse(end, seat)));
             }
         }
     });
     Ok(Listener::new(address, accepting))
 }
 
-async fn converse(end: ServerEnd, session: Rc<dyn Session>, pool: Pool) {
-    let link = &end.0;
+async fn converse(end: ServerEnd, seat: Seat) {
+    let (link, patron, pace) = (&end.0, &seat.patron, Rc::<Pace>::default());
     let serving = async {
         let mut tag = 0u16;
-        while let Some(sent) = receive(link, &*session, &pool).await {
+        while let Some((sent, order)) = receive(link, patron).await {
             tag = tag.wrapping_add(1);
-            spawn(answer(link.clone(), session.clone(), tag, sent)).detach();
+            spawn(answer(link.clone(), order, pace.clone(), tag, sent)).detach();
         }
         // The news that the caller has gone.
         link.switch.travel(link.caller, link.server).await;
     };
-    select(pin!(link.closed.until(|| !link.is_served())), pin!(serving)).await;
+    let (reset, dismissal) = (
+        pin!(link.closed.until(|| !link.is_served())),
+        pin!(try_join(patron.hold_to(&pace), patron.watch())),
+    );
+    select(select(reset, dismissal), pin!(serving)).await;
 }
 
-/// The next call, with its payload in the server's pool. `None` if the caller sent no more.
-async fn receive(link: &Link, session: &dyn Session, pool: &Pool) -> Option<Sent> {
+/// The next call, with its payload in the server's pool. `None` if the caller sent no more, or
+/// more than a stranger may.
+async fn receive(link: &Link, patron: &Rc<Patron>) -> Option<(Sent, Order)> {
     link.called.until(|| !link.calls.borrow().is_empty() || !link.is_open()).await;
-    let (arrival, kind, payload_bytes) =
-        link.calls.borrow().front().map(|sent| {
-            (sent.arrival, sent.call.message.kind(), sent.call.message.payload.len())
-        })?;
+    let (arrival, kind, head_bytes, payload_bytes) = link.calls.borrow().front().map(|sent| {
+        let message = &sent.call.message;
+        (sent.arrival, message.kind(), message.head.len(), message.payload.len())
+    })?;
     link.switch.deliver(link.caller, link.server, arrival).await;
+    let order = patron.order(head_bytes, payload_bytes).ok()?;
     if payload_bytes == 0 {
-        return link.calls.borrow_mut().pop_front();
+        return Some((link.calls.borrow_mut().pop_front()?, order));
     }
-    let pool = session.pool_for(kind).unwrap_or_else(|| pool.clone());
-    let mut room = pool.allocate_in_turn(payload_bytes).await;
+    let (mut room, share) = order.room(kind, payload_bytes).await.ok()?;
     let mut sent = link.calls.borrow_mut().pop_front()?;
     sent.call.message.payload.copy_to(&mut room);
-    sent.call.message.payload = room.freeze().into();
-    Some(sent)
+    sent.call.message.payload = room.freeze_with(share).into();
+    Some((sent, order))
 }
 
-async fn answer(link: Rc<Link>, session: Rc<dyn Session>, tag: u16, sent: Sent) {
+async fn answer(link: Rc<Link>, order: Order, pace: Rc<Pace>, tag: u16, sent: Sent) {
     let Sent { call, reply, turn: _turn, .. } = sent;
     if link.switch.overtaking.get() && call.message.payload.len() > CARRIED_BYTES {
         sleep(up_to(MAX_TRANSFER_TIME)).await;
     }
     let limit = call.reply_limit();
-    match session.serve(Request { tag, message: call.message }).await {
-        Ok(answer)
-            if answer.check().is_ok() && answer.head.len() + answer.payload.len() <= limit =>
-        {
-            if link.is_served() {
+    match order.serve(Request { tag, message: call.message }).await {
+        Ok(answer) if answer.head.len() + answer.payload.len() <= limit => {
+            if link.switch.deaf.borrow().contains(&link.caller) {
+                pace.expect(answer.head.len() + answer.payload.len());
+                link.closed.until(|| !link.is_served()).await;
+            } else if link.is_served() {
                 let arrival = link.switch.arrival(link.server, link.caller);
                 let _ = reply.send((detached(&answer), arrival));
             }

@@ -23,6 +23,7 @@ pub struct Switch {
     pub listeners: RefCell<BTreeMap<Endpoint, mpsc::UnboundedSender<ServerEnd>>>,
     pub ports_given: Cell<u16>,
     pub overtaking: Cell<bool>,
+    pub deaf: RefCell<BTreeSet<IpAddr>>,
     links: RefCell<Vec<Weak<Link>>>,
     faults: RefCell<Faults>,
     rewired: Signal,

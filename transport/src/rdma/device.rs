@@ -25,6 +25,7 @@ const SPARE_RECEIVES: usize = 8;
 
 /// The devices that a shard has used. Each is opened, and the pool pinned on it, when first needed.
 pub struct Devices {
+    pub trusts_all: Rc<Cell<bool>>,
     pools: Pools,
     open: RefCell<Vec<Rc<Device>>>,
     survey: RefCell<Option<(Rc<[RdmaPort]>, Instant)>>,
@@ -32,7 +33,12 @@ pub struct Devices {
 
 impl Devices {
     pub fn new(pools: Pools) -> Self {
-        Self { pools, open: RefCell::default(), survey: RefCell::default() }
+        Self {
+            trusts_all: Rc::default(),
+            pools,
+            open: RefCell::default(),
+            survey: RefCell::default(),
+        }
     }
 
     pub fn get(&self, context: Context) -> io::Result<Rc<Device>> {
@@ -40,7 +46,7 @@ impl Devices {
         if let Some(device) = open.iter().find(|device| device.domain.context() == context) {
             return Ok(device.clone());
         }
-        let device = Device::open(context, self.pools.clone())
+        let device = Device::open(context, self.pools.clone(), self.trusts_all.clone())
             .map_err(|error| io::Error::other(format!("{}: {error}", context.name())))?;
         open.push(device.clone());
         Ok(device)
@@ -67,6 +73,7 @@ impl Devices {
 pub struct Device {
     pub memory: Memory,
     pub domain: Rc<Domain>,
+    trusts_all: Rc<Cell<bool>>,
     /// The half of the completion queue that receives cannot fill.
     sends: Semaphore,
     completions: Rc<CompletionQueue>,
@@ -80,13 +87,14 @@ pub struct Device {
 }
 
 impl Device {
-    fn open(context: Context, pools: Pools) -> io::Result<Rc<Self>> {
+    fn open(context: Context, pools: Pools, trusts_all: Rc<Cell<bool>>) -> io::Result<Rc<Self>> {
         let domain = Rc::new(Domain::new(context)?);
         let memory = Memory::register(&domain, pools)?;
         let completions = Rc::new(CompletionQueue::new(&domain)?);
         let half_depth = completions.depth() / 2;
         let device = Rc::new(Self {
             memory,
+            trusts_all,
             sends: Semaphore::new(half_depth),
             completions: completions.clone(),
             receives: Rc::new(ReceiveQueue::new(&domain, half_depth)?),
@@ -111,6 +119,16 @@ impl Device {
     /// A caller's, in another domain than that of the pool.
     pub fn confined_queue_pair(&self, domain: &Rc<Domain>) -> io::Result<QueuePair<[Permit; 2]>> {
         QueuePair::new(domain, &self.completions, None, Role::Caller)
+    }
+
+    /// Some drivers grant remote access whatever they are asked, which would open the pool to a peer
+    /// that has proved nothing. The message is short, so that it fits in a rejection.
+    pub fn check_closed<T>(&self, started: &QueuePair<T>) -> io::Result<()> {
+        if !self.trusts_all.get() && started.grants_access()? {
+            let name = self.domain.context().name();
+            return Err(io::Error::other(format!("{name} cannot deny remote access; use TCP")));
+        }
+        Ok(())
     }
 
     /// A place in the completion queue. Stalled peers can hold them all, as they can the pool.

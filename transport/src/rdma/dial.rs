@@ -176,15 +176,21 @@ async fn greet(link: &Link, join: Option<Join>) -> io::Result<Welcome> {
         read_depth: link.device.domain.read_depth(),
         private_data: &frame::encode_greeting(&Hello { mtu, join })?,
     })?;
+    let check_closed =
+        || link.with_queue_pair(|queue_pair| link.device.check_closed(queue_pair))?;
     match link.id.event().await? {
         Event::Response(private_data) => {
             let welcome: Welcome = frame::decode_greeting(&private_data)?;
             link.with_queue_pair(|queue_pair| queue_pair.start(&link.id, welcome.mtu))??;
+            check_closed()?;
             link.id.establish()?;
             Ok(welcome)
         }
         // On iWARP the kernel has started the queue pair itself.
-        Event::Established(private_data) => frame::decode_greeting(&private_data),
+        Event::Established(private_data) => {
+            check_closed()?;
+            frame::decode_greeting(&private_data)
+        }
         other => Err(refusal(other)),
     }
 }

@@ -24,6 +24,8 @@ use crate::fair::Pace;
 const SENDS: Counter = Counter("rdma_sends");
 const INLINE_SENDS: Counter = Counter("rdma_inline_sends");
 
+const HUNG_UP: &str = "the peer closed the connection";
+
 /// How many times the send queue is looked at within [`STALL_LIMIT`].
 const STALL_CHECKS: u32 = 10;
 
@@ -76,6 +78,8 @@ pub struct Link {
     /// Bounded by what was expected.
     inbox: RefCell<VecDeque<Buffer>>,
     fault: OnceCell<String>,
+    /// The fault is only that the peer has hung up.
+    is_left: Cell<bool>,
 }
 
 impl Link {
@@ -113,6 +117,7 @@ impl Link {
             received: Cell::new(0),
             inbox: RefCell::default(),
             fault: OnceCell::new(),
+            is_left: Cell::new(false),
         });
         link.device.attach(number, &link);
         Ok(link)
@@ -233,6 +238,12 @@ impl Link {
         self.notify();
     }
 
+    /// Has [`watch`](Self::watch) end as if the peer had closed this very link.
+    pub fn note_hang_up(&self) {
+        self.is_left.update(|is_left| is_left || self.is_sound());
+        self.fail(HUNG_UP.into());
+    }
+
     /// Has this rail's completions and failure wake those who wait on `first`.
     pub fn report_to(&self, first: &Self) {
         self.first_changed.get_or_init(|| first.changed.clone());
@@ -249,7 +260,9 @@ impl Link {
     pub async fn watch(&self) -> Ending {
         let fault = async {
             let cause = self.changed.until_some(|| self.fault.get()).await;
-            Ending::Err(io::Error::other(cause.clone()))
+            let kind =
+                if self.is_left.get() { ErrorKind::ConnectionReset } else { ErrorKind::Other };
+            Ending::Err(io::Error::new(kind, cause.clone()))
         };
         Ok(try_join3(fault, self.watch_events(), self.watch_progress()).await?.0)
     }
@@ -259,8 +272,7 @@ impl Link {
             match self.id.event().await? {
                 Event::Failed(cause) => return Err(io::Error::other(cause)),
                 Event::Disconnected | Event::Rejected(_) => {
-                    let cause = "the peer closed the connection";
-                    return Err(io::Error::new(ErrorKind::ConnectionReset, cause));
+                    return Err(io::Error::new(ErrorKind::ConnectionReset, HUNG_UP));
                 }
                 _ => {}
             }

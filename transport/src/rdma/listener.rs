@@ -80,6 +80,7 @@ pub fn welcome(link: &Link, hello: &Hello, read_depth: u8, terms: Terms) -> io::
     let welcome = Welcome { mtu: hello.mtu.min(link.id.port_mtu()?), terms };
     link.with_queue_pair(|queue_pair| {
         queue_pair.start(&link.id, welcome.mtu)?;
+        link.device.check_closed(queue_pair)?;
         link.id.accept(&Offer {
             queue_pair_number: queue_pair.number(),
             read_depth: read_depth.min(link.device.domain.read_depth()),

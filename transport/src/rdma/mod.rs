@@ -87,6 +87,10 @@ impl Network for RdmaNetwork {
         let hall = Hall::new(self.commons.clone(), service);
         listener::listen(self.devices.clone(), address, admission, server::Credited(hall, doors))
     }
+
+    fn trust_all(&self) {
+        self.devices.trusts_all.set(true);
+    }
 }
 
 pub fn is_loopback(address: Endpoint) -> bool {

@@ -15,7 +15,9 @@ use penstock_runtime::{Pool, spawn, timeout};
 use rustix::process::{Resource, getrlimit, setrlimit};
 
 use crate::fair::{Commons, Hall};
-use crate::{Admission, Channel, Endpoint, Error, Listener, Network, STALL_LIMIT, Service};
+use crate::{
+    Admission, Channel, Endpoint, Error, Listener, MAX_CONNECTIONS, Network, STALL_LIMIT, Service,
+};
 
 /// How long one socket tries to connect. The kernel would try again at ever longer intervals, and
 /// so be seconds late to see that a partition has healed.
@@ -58,7 +60,7 @@ impl Network for TcpNetwork {
         raise_file_limit();
         let socket = TcpListener::bind(address).map_err(failed)?;
         let endpoint = socket.address().map_err(failed)?;
-        let hall = Hall::new(self.commons.clone(), service);
+        let hall = Hall::with_places(self.commons.clone(), service, places());
         Ok(Listener::new(endpoint, spawn(server::accept(socket, admission, hall))))
     }
 }
@@ -69,6 +71,12 @@ fn raise_file_limit() {
     let mut limit = getrlimit(Resource::Nofile);
     limit.current = limit.maximum;
     let _ = setrlimit(Resource::Nofile, limit);
+}
+
+/// The hall must fill before the descriptors run out, for only then does a guest make way.
+fn places() -> usize {
+    let files = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    (files - files / 4).min(MAX_CONNECTIONS as u64) as usize
 }
 
 async fn dial(peer: Endpoint) -> io::Result<TcpStream> {

@@ -8,6 +8,7 @@ use bytes::Bytes;
 use futures::future::try_join5;
 use penstock_runtime::socket::{TcpListener, TcpStream};
 use penstock_runtime::{Semaphore, Task, sleep, spawn, yield_now};
+use rustix::io::Errno;
 
 use super::frame::{Prefix, Reader};
 use super::outbox::Outbox;
@@ -18,8 +19,9 @@ use crate::{Admission, MAX_CALLS_IN_FLIGHT, Message, Request};
 const HEAP_HEAD_BYTES: usize = 8 << 10;
 /// How long to wait when out of descriptors or memory.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
-/// How many strangers make way then.
+/// How many strangers make way for want of descriptors, and how long each has had by then.
 const DISPLACED_PER_PAUSE: usize = 64;
+const STRANGER_GRACE: Duration = Duration::from_secs(1);
 
 pub async fn accept(socket: TcpListener, admission: Admission, hall: Rc<Hall>) {
     let mut connections: Vec<Task<()>> = Vec::new();
@@ -36,7 +38,9 @@ pub async fn accept(socket: TcpListener, admission: Admission, hall: Rc<Hall>) {
             },
             Err(error) => {
                 tracing::warn!("cannot accept a connection: {error}");
-                (0..DISPLACED_PER_PAUSE).for_each(|_| hall.displace_a_stranger());
+                if matches!(Errno::from_io_error(&error), Some(Errno::MFILE | Errno::NFILE)) {
+                    (0..DISPLACED_PER_PAUSE).for_each(|_| hall.displace_a_stranger(STRANGER_GRACE));
+                }
                 sleep(ACCEPT_PAUSE).await;
             }
         }

@@ -1,18 +1,23 @@
 use std::iter;
 use std::pin::pin;
+use std::time::Duration;
 
-use futures::future::pending;
+use bytes::Bytes;
+use futures::future::{join_all, pending};
 use futures::{FutureExt, poll};
-use penstock_runtime::{Shard, sleep, spawn};
+use penstock_runtime::{Shard, now, sleep, spawn};
 
+use super::party::COMPANY_LIFE;
 use super::*;
 
 const MIB: usize = 1 << 20;
 
 fn simulate(total_mib: usize, test: impl AsyncFnOnce(&dyn Fn(&str, u8) -> Account, &Pool)) {
     let pool = Pool::new(1).unwrap();
-    let shares = Shares::new(&pool, total_mib * MIB);
-    let account = |principal: &str, host| shares.account_of(principal, [10, 0, 0, host].into());
+    let shares = Shares::up_to(&pool, total_mib * MIB);
+    let account = |principal: &str, host| {
+        shares.account_of(principal, [10, 0, 0, host].into(), Waits::default())
+    };
     Shard::simulated(0).block_on(test(&account, &pool));
 }
 
@@ -60,7 +65,7 @@ fn more_connections_or_hosts_gain_a_principal_nothing_and_more_connections_a_hos
             };
             let _queue = Vec::from_iter((0..100).map(|_| spawn(keep(greedy()))));
             sleep(Duration::from_millis(1)).await;
-            assert!(pool.is_wanted());
+            assert!(pool.wants() > 0);
 
             let mut first = pin!(honest.take(4 * MIB));
             assert!(poll!(&mut first).is_pending());
@@ -87,24 +92,66 @@ fn short_asks_do_not_overtake_a_long_one_unless_it_is_given_up() {
         assert!(!short.is_finished());
         drop(long);
         short.await;
-        assert!(!pool.is_wanted());
+        assert_eq!(pool.wants(), 0);
     });
 }
 
 #[test]
-fn a_reply_keeps_what_it_takes_until_it_is_dropped_and_nothing_while_it_is_long_in_the_making() {
+fn a_payload_keeps_its_whole_share_until_it_is_dropped() {
     simulate(4, async |account, _| {
         let account = account("ann", 1);
-        let free_mib = || account.ledger.free_bytes() / MIB;
-        let making = pin!(async {
-            assert_eq!(free_mib(), 0);
-            sleep(2 * REPLY_LAPSE).await;
-            assert_eq!(free_mib(), 4);
-            Ok(Message::encode(&200u8)?.with_payload(Bytes::from(vec![7; MIB])))
-        });
-        let reply = account.pay_for_payload(4 * MIB, making).await.unwrap();
-        assert_eq!((free_mib(), reply.payload.len()), (3, MIB));
-        drop(reply);
-        assert_eq!(free_mib(), 4);
+        let payload = account.take(4 * MIB).await.attach_to(Bytes::from_static(b"short").into());
+        assert!(account.take(1).now_or_never().is_none());
+        drop(payload);
+        assert!(account.take(4 * MIB).now_or_never().is_some());
+    });
+}
+
+#[test]
+fn a_party_that_only_company_holds_back_goes_on_when_that_lapses() {
+    simulate(32, async |account, pool| {
+        let (greedy, other) = (account("ann", 1), account("bob", 1));
+        other.take(1).await;
+        let (_held, start) = (hoard(|| greedy.clone()), now());
+        let mut more = pin!(greedy.take(4 * MIB));
+        assert!(poll!(&mut more).is_pending());
+        assert_eq!((pool.wants(), greedy.waits.count(), other.waits.count()), (1, 1, 0));
+        assert!(other.take(1).now_or_never().is_some());
+        more.await;
+        assert_eq!(start.elapsed(), COMPANY_LIFE);
+    });
+}
+
+#[test]
+fn a_waiter_moves_up_as_it_gives_back() {
+    simulate(32, async |account, _| {
+        let [ann, bob, eve] = ["ann", "bob", "eve"].map(|name| account(name, 1));
+        let (most, _less) = (ann.take(20 * MIB).await, bob.take(MIB).await);
+        let _rest = eve.take(11 * MIB).await;
+        let (mut first, mut second) = (pin!(bob.take(20 * MIB)), pin!(ann.take(20 * MIB)));
+        assert!(poll!(&mut first).is_pending() && poll!(&mut second).is_pending());
+        drop(most);
+        assert!(poll!(&mut first).is_pending());
+        assert!(poll!(&mut second).is_ready());
+    });
+}
+
+#[test]
+fn a_thousand_waiters_take_turns() {
+    const WAITERS: usize = 1000;
+    simulate(4, async |account, pool| {
+        let served = Rc::new(Cell::new(0));
+        let run = |number: usize| {
+            let (account, served) = (account("ann", (number % 250) as u8), served.clone());
+            spawn(async move {
+                for round in 0..5 {
+                    let _share = account.take(4 * MIB).await;
+                    assert_eq!(served.replace(served.get() + 1) / WAITERS, round);
+                    sleep(Duration::from_millis(1)).await;
+                }
+            })
+        };
+        join_all((0..WAITERS).map(run)).await;
+        assert_eq!((served.get(), pool.wants()), (5 * WAITERS, 0));
     });
 }

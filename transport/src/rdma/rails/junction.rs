@@ -94,11 +94,12 @@ impl Framing for Junctions {
             let (beat, pace) = (pulse::beat(&link, join.pulse), patron.hold_to(&link.pace));
             let Err(error) = try_join4(link.watch(), take_probe, beat, pace).await;
             let cause = format!("its rail from {} failed: {error}", peer.ip());
-            if !link.is_closed() && error.kind() != ErrorKind::ConnectionReset {
-                match first.upgrade().filter(|_| join.is_vital) {
-                    Some(first) => first.fail(cause.clone()),
-                    None => tracing::warn!("lost the RDMA rail from {peer}: {error}"),
-                }
+            let has_hung_up = error.kind() == ErrorKind::ConnectionReset;
+            match first.upgrade().filter(|_| join.is_vital) {
+                Some(first) if has_hung_up => first.note_hang_up(),
+                Some(first) => first.fail(cause.clone()),
+                None if has_hung_up || link.is_closed() => {}
+                None => tracing::warn!("lost the RDMA rail from {peer}: {error}"),
             }
             link.fail(cause);
             link.close();

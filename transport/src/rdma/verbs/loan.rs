@@ -1,12 +1,12 @@
 //! Memory that a peer may reach.
 
-use std::io;
 use std::ptr::{self, NonNull};
 use std::rc::Rc;
+use std::{io, process};
 
 use rdma_sys::{self as sys, ibv_access_flags as Access};
 
-use super::{Domain, Extent, Room, Span, created};
+use super::{Domain, Extent, Room, Span, check, created};
 
 /// Keep it until the peer has answered or its queue pair is gone.
 pub struct Lent<T> {
@@ -84,6 +84,10 @@ impl Lent<Room> {
 impl Drop for Window {
     fn drop(&mut self) {
         // SAFETY: no request of ours names the window, and a peer's that does fails from now on.
-        unsafe { sys::ibv_dereg_mr(self.raw.as_ptr()) };
+        if let Err(error) = check(unsafe { sys::ibv_dereg_mr(self.raw.as_ptr()) }) {
+            // The memory is about to be read and used again, and the peer can still reach it.
+            tracing::error!("cannot take back memory that was lent over RDMA: {error}");
+            process::abort();
+        }
     }
 }

@@ -168,11 +168,22 @@ impl<T> QueuePair<T> {
         // SAFETY: zeroes are valid attributes, and the mask selects only the flags.
         unsafe {
             let mut attributes: sys::ibv_qp_attr = mem::zeroed();
-            attributes.qp_access_flags =
-                (Access::IBV_ACCESS_REMOTE_READ | Access::IBV_ACCESS_REMOTE_WRITE).0;
+            attributes.qp_access_flags = remote_access();
             let mask = sys::ibv_qp_attr_mask::IBV_QP_ACCESS_FLAGS.0 as i32;
             check(sys::ibv_modify_qp(self.raw.as_ptr(), &mut attributes, mask))
         }
+    }
+
+    /// Whether the driver says that the peer can read or write.
+    pub fn grants_access(&self) -> io::Result<bool> {
+        let mask = sys::ibv_qp_attr_mask::IBV_QP_ACCESS_FLAGS.0 as i32;
+        // SAFETY: zeroes are valid for both structures, which the call only fills in.
+        let attributes = unsafe {
+            let (mut attributes, mut initial): (sys::ibv_qp_attr, _) = mem::zeroed();
+            check(sys::ibv_query_qp(self.raw.as_ptr(), &mut attributes, mask, &mut initial))?;
+            attributes
+        };
+        Ok(attributes.qp_access_flags & remote_access() != 0)
     }
 
     /// Stops the traffic, and has the device report the receive that it was part-way through.
@@ -232,6 +243,10 @@ impl<T> QueuePair<T> {
         self.completed += 1;
         Some(work)
     }
+}
+
+fn remote_access() -> u32 {
+    (Access::IBV_ACCESS_REMOTE_READ | Access::IBV_ACCESS_REMOTE_WRITE).0
 }
 
 impl<T> Drop for QueuePair<T> {
