@@ -1,4 +1,4 @@
-SCRIPTS = $(shell grep -rlE '^.!.*\b(ba)?sh$$' tools .ci cluster-configs)
+SCRIPTS = $(shell grep -rlE '^.!.*\b(ba)?sh$$' tools .ci cluster-configs fuzz/instrument)
 
 BENCH_DIR = /var/tmp
 
