@@ -2,6 +2,7 @@
 
 mod delegate;
 mod holder;
+mod lockout;
 mod report;
 mod rights;
 
@@ -123,7 +124,12 @@ async fn carry_out(
             named(&map, &name).map(|_| (name, Amendment::Remove, None))?
         }
     };
-    let identity = Identity { name: name.clone(), secret, warrant: None, ..own_key(config)? };
+    let own = own_key(config)?;
+    lockout::check_own(&own, &name, &amendment)?;
+    if Holder::of(config, &map).is_none() {
+        lockout::check_daemons(&map, &name, &amendment)?;
+    }
+    let identity = Identity { name: name.clone(), secret, warrant: None, ..own };
     // The key is on the disk before the cluster has it, and has its name only after.
     let draft = out.as_deref().map(|out| Draft::write(out, &identity).context(cannot_write(out)));
     let draft = draft.transpose()?;

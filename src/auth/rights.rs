@@ -1,5 +1,6 @@
 //! The flags that spell out a principal's rights.
 
+use std::collections::BTreeSet;
 use std::ffi::CString;
 use std::str::FromStr;
 
@@ -54,6 +55,8 @@ impl FromStr for Grant {
 
 impl RightsFlags {
     pub fn resolve(&self, map: &ClusterMap) -> Result<Rights> {
+        refuse_repeats(&self.pools)?;
+        refuse_repeats(&self.datasets)?;
         let pool = |Grant { name, access }: &Grant| {
             ensure!(*access != Access::Serve, "a pool can be read or written, but not served");
             let missing = || penstock_client::Error::NoSuchPool(name.clone());
@@ -82,6 +85,14 @@ impl RightsFlags {
         );
         Ok(if self.allow_root { Users::All } else { Users::AllButRoot })
     }
+}
+
+fn refuse_repeats(grants: &[Grant]) -> Result<()> {
+    let mut seen = BTreeSet::new();
+    for Grant { name, .. } in grants {
+        ensure!(seen.insert(name), "{name:?} is given twice; give it once, with its one access");
+    }
+    Ok(())
 }
 
 fn account(text: &str) -> Result<Account> {

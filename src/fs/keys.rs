@@ -1,7 +1,7 @@
 //! `penstock fs key` and `rekey`, and the key files of `create --encrypt`.
 
 use std::env;
-use std::io::{self, Write};
+use std::io::{self, IsTerminal, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
@@ -12,6 +12,7 @@ use penstock_client::files::{DATASET_KEY_VARIABLE, Keyring, key_file};
 use penstock_cluster::{ClusterMap, Config, Filesystem, FilesystemSpec, Order};
 use serde_json::json;
 
+use crate::auth::Holder;
 use crate::output;
 
 #[derive(clap::Args)]
@@ -27,6 +28,7 @@ pub struct Rekey {
 
 impl Rekey {
     pub fn order(self, map: &ClusterMap, config: &Config) -> Result<Order> {
+        require_administrator(config, map, "rekey a file system")?;
         let Filesystem { id, name, key, .. } = super::named(map, &self.name)?;
         let old = key.ok_or_else(|| Error::NotEncrypted(name.clone()))?;
         let keyring = self.dataset_key.map_or_else(|| Keyring::usual(config), Keyring::only);
@@ -35,7 +37,13 @@ impl Rekey {
     }
 }
 
-pub fn creation(map: &ClusterMap, spec: FilesystemSpec, file: &Path) -> Result<Order> {
+pub fn creation(
+    map: &ClusterMap,
+    config: &Config,
+    spec: FilesystemSpec,
+    file: &Path,
+) -> Result<Order> {
+    require_administrator(config, map, "create a file system")?;
     if !exists(file) {
         // A mistake should leave no key behind.
         map.clone().add_filesystem(&spec).map_err(|error| anyhow::anyhow!(error.cause))?;
@@ -57,10 +65,16 @@ pub fn show(filesystem: &Filesystem, config: &Config, json: bool) -> Result<()> 
     }
     let open = |wrapped| Keyring::usual(config).open(&filesystem.name, &wrapped);
     match filesystem.key.map(open).transpose()?.map(|(file, _)| file) {
-        file if json => output::json(&json!({ "file": file.map(|it| it.display().to_string()) })),
+        file if json => output::json(&json!({ "file": file.as_deref().map(output::path_to_json) })),
+        Some(file) if io::stdout().is_terminal() => output::line(file.display()),
         Some(file) => Ok(io::stdout().write_all(&[file.as_os_str().as_bytes(), b"\n"].concat())?),
         None => Ok(()),
     }
+}
+
+/// The monitors would refuse too, but only after a key file had been made.
+fn require_administrator(config: &Config, map: &ClusterMap, deed: &str) -> Result<()> {
+    Holder::of(config, map).map_or(Ok(()), |holder| Err(holder.lacks_role(deed)))
 }
 
 /// The file is durable before any data can depend on it.

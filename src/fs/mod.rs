@@ -66,7 +66,7 @@ struct Create {
 }
 
 impl Create {
-    fn order(self, map: &ClusterMap) -> Result<Order> {
+    fn order(self, map: &ClusterMap, config: &Config) -> Result<Order> {
         let first = map.filesystems.first();
         let or_usual = |given: Option<String>, usual: Option<_>, flag| {
             given.or_else(|| Some(map.pool(usual?)?.name.clone())).with_context(|| {
@@ -81,7 +81,7 @@ impl Create {
             districts: self.districts,
         };
         match self.encrypt {
-            Some(file) => keys::creation(map, spec, &file),
+            Some(file) => keys::creation(map, config, spec, &file),
             None => Ok(Order::CreateFilesystem(spec)),
         }
     }
@@ -97,7 +97,7 @@ pub fn run(Args { action, json }: Args, config: &Config) -> Result<()> {
     };
     match action {
         Action::Create(create) => with_monitors(config, async |monitors| {
-            let (name, order) = (create.name.clone(), create.order(&monitors.map())?);
+            let (name, order) = (create.name.clone(), create.order(&monitors.map(), config)?);
             change(monitors, name, order).await
         }),
         Action::Key { name } => with_monitors(config, async |monitors| {

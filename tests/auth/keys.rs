@@ -62,6 +62,11 @@ fn a_revoked_principal_loses_what_it_has_open_and_what_it_delegated() {
     assert!(file.write_at(b"late", 0).and_then(|_| file.close()).is_err());
     assert_contains(&refusal(&mut with_key(&cluster, &job, "status")), "revoked");
     assert_contains(&cluster.refusal(&["auth", "rm", "admin"]), "without an administrator");
+    assert_contains(&cluster.refusal(&["auth", "rm", "osd"]), "the OSDs without a key");
+    let demotion = ["auth", "set", "proxy", "--pool", "data"];
+    assert_contains(&cluster.refusal(&demotion), "the proxies without a key");
+    let twice = ["auth", "set", "proxy", "--pool", "data", "--pool", "data:read"];
+    assert_contains(&cluster.refusal(&twice), "given twice");
 }
 
 #[test]
@@ -89,7 +94,12 @@ fn keys_are_rotated_and_tickets_renewed_under_running_daemons_and_clients() {
     let pids = Vec::from_iter(pids);
 
     make_key(&cluster, &ann, "ann", "rotate ann");
+    assert_contains(&refusal(&mut with_key(&cluster, &old, "auth retire ann")), "the newest");
     succeed(&mut with_key(&cluster, &old, "status"));
+    let unmade = cluster.scratch("unmade");
+    let refused = refusal(with_key(&cluster, &old, "fs create c --encrypt").arg(&unmade));
+    assert_contains(&refused, "an administrator's");
+    assert!(!unmade.exists());
     succeed(&mut with_key(&cluster, &ann, "auth retire ann"));
     assert_contains(&refusal(&mut with_key(&cluster, &old, "status")), "revoked");
     for name in ["osd", "proxy", "admin"] {
