@@ -17,7 +17,7 @@ const WRONG_NAMES: &str = "not linearizable: names";
 const BROKEN_NAMES: &str = "Input/output error";
 const WRONG_BYTES: &str = "no edit that stands explains";
 
-const RECOVERIES: [&str; 20] = [
+const RECOVERIES: [&str; 19] = [
     "objects_recovered",
     "objects_backfilled",
     "entries_rolled_back",
@@ -37,7 +37,6 @@ const RECOVERIES: [&str; 20] = [
     "stages_rolled_back",
     "lag_refusals",
     "sim_writes_synced",
-    "sim_writes_lost",
 ];
 
 const FILE_WORK: [&str; 10] = [
@@ -78,6 +77,10 @@ fn assert_exercised(arguments: &[&str], faults: impl Fn(&Fault) -> bool, counter
 fn the_fixed_seeds_pass_and_exercise_every_fault_and_every_recovery() {
     let seeds = ["--seeds", OBJECT_SEEDS, "--workload", "objects"];
     assert_exercised(&seeds, |fault| !fault.needs_files(), &RECOVERIES);
+    // A mixed seed seldom loses a PROAR write.
+    let straggling =
+        ["--seeds", "0..12", "--workload", "objects", "--pool", "proar", "--only", "straggle"];
+    assert_exercised(&straggling, |&fault| fault == Fault::Straggle, &["sim_writes_lost"]);
 }
 
 #[test]
